@@ -1,0 +1,35 @@
+"""Output files that appear whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from grrd.errors import GrrdError, InputError, reason
+
+
+def check_writable(path: Path) -> None:
+    """Refuse an impossible destination before the work is done, not after."""
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder; give a file name")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: the folder {path.parent} does not exist")
+
+
+@contextmanager
+def atomic_output(path: Path) -> Iterator[Path]:
+    """Yield a hidden path with the same suffix, which takes the place of `path` on success."""
+    check_writable(path)
+    partial = path.with_name(f".partial-{secrets.token_hex(6)}{path.suffix}")
+    try:
+        partial.touch(exist_ok=False)
+        yield partial
+        with partial.open("rb") as written:
+            os.fsync(written.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise GrrdError(f"{path}: cannot be written: {reason(error)}") from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()

@@ -1,0 +1,1 @@
+"""Sources of raw frames, behind one interface."""

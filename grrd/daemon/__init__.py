@@ -1,0 +1,1 @@
+"""The capture, solve and publish loop, with its settings and status."""

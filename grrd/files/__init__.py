@@ -1,0 +1,1 @@
+"""Images, matrices and settings, in and out."""

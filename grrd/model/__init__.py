@@ -1,0 +1,1 @@
+"""Plain data and formulas: shutter, sensor, frames and calibrations."""

@@ -1,0 +1,75 @@
+"""Everything that is known about one camera head."""
+
+from dataclasses import dataclass, field
+from datetime import datetime, timezone
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from grrd.arrays import Sparse
+from grrd.errors import InputError
+from grrd.model.matrix import OpticalMatrix
+from grrd.model.sensor import Sensor
+from grrd.model.size import Size
+
+MAX_POINTS = 2**24
+
+
+def _now() -> str:
+    return datetime.now(timezone.utc).isoformat(timespec="seconds")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How and when a calibration was made. `details` is JSON that belongs to the method."""
+
+    method: str
+    details: dict[str, Any] = field(default_factory=dict)
+    created: str = field(default_factory=_now)
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """`counts - black level = exposure * (P x)`, where each site reads `x` in its own colour."""
+
+    id: str
+    sensor: Sensor
+    scene: Size
+    matrix: OpticalMatrix
+    origin: Origin
+    invalid_sites: NDArray[np.int32] = field(default_factory=lambda: np.empty(0, np.int32))
+    """Hot and dead sites, numbered row by row. Their samples are always erased."""
+
+    def __post_init__(self) -> None:
+        check_geometry(self.sensor, self.scene, self.matrix.shape)
+        if self.matrix.entries == 0:
+            raise InputError("the matrix has no entries: no light reaches the sensor")
+        if ((self.invalid_sites < 0) | (self.invalid_sites >= self.sensor.size.area)).any():
+            raise InputError(f"an invalid site lies outside the {self.sensor.size} sensor")
+
+    def valid_rows(self, first: int = 0, stop: int | None = None) -> Sparse:
+        """`P` for the sensor rows `first..stop`, without the entries of invalid sites."""
+        size = self.sensor.size
+        start, end = first * size.width, (size.height if stop is None else stop) * size.width
+        band = self.matrix.rows(start, end)
+        invalid = self.invalid_sites[(self.invalid_sites >= start) & (self.invalid_sites < end)]
+        if len(invalid) or not band.data.all():
+            valid = np.ones(end - start, np.float32)
+            valid[invalid - start] = 0
+            band = band.copy()
+            band.data *= np.repeat(valid, np.diff(band.indptr))
+            band.eliminate_zeros()
+        return band
+
+
+def check_geometry(sensor: Sensor, scene: Size, shape: tuple[int, ...]) -> None:
+    if scene.area > MAX_POINTS:
+        raise InputError(f"a scene of {scene} has more than the limit of {MAX_POINTS} points")
+    expected = (sensor.size.area, scene.area)
+    if shape != expected:
+        hint = "; it looks transposed" if shape == expected[::-1] else ""
+        raise InputError(
+            f"the matrix has shape {shape}, but a {sensor.size} sensor and a {scene} scene need "
+            f"{expected[0]} rows and {expected[1]} columns{hint}"
+        )

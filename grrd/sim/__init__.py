@@ -1,0 +1,1 @@
+"""Simulated optics, sensor and scenes."""

@@ -1,0 +1,142 @@
+"""A simulated head: the true optics, and the slightly wrong calibration that a solver gets."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from grrd.arrays import Array, Counts, Floats, Picture, Sparse
+from grrd.errors import InputError
+from grrd.files.text import validated
+from grrd.model.calibration import Calibration, Origin
+from grrd.model.calibration_file import with_content_id
+from grrd.model.matrix import MatrixInMemory
+from grrd.model.sensor import Cfa, Sensor
+from grrd.model.shutter import Shutter
+from grrd.model.size import Size
+from grrd.sim.optics import build_optics
+from grrd.sim.readout import read_out
+from grrd.sim.recipe import PROTOTYPE_FIRST_EXPOSURE, PROTOTYPE_LAST_EXPOSURE, Recipe
+
+# A radiance of 1 fills a spot's centre in this time.
+_FILL_TIME = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedHead:
+    """The true optics are `spots @ sight`, and `stray_light` of that light falls evenly on the sensor."""
+
+    sensor: Sensor
+    scene: Size
+    shutter: Shutter
+    sight: Sparse
+    spots: Sparse
+    stray_light: float = 0.0
+    hot_sites: Array = field(default_factory=lambda: np.empty(0, np.int32))
+
+    @classmethod
+    def from_recipe(cls, recipe: Recipe) -> "SimulatedHead":
+        random = np.random.default_rng([recipe.seed, 0])
+        optics = build_optics(recipe, random)
+        sensor = Sensor(
+            optics.sensor, recipe.cfa, recipe.bits, recipe.black_level, recipe.read_noise,
+            recipe.electrons_per_count,
+        )  # fmt: skip
+        hot_sites = random.choice(sensor.size.area, round(recipe.invalid_sites * sensor.size.area), replace=False)
+        return cls(
+            sensor,
+            recipe.scene_size,
+            Shutter.spanning(recipe.first_exposure, recipe.last_exposure, sensor.size.height),
+            optics.sight * np.float32(sensor.full_scale / _FILL_TIME),
+            optics.spots,
+            recipe.stray_light,
+            np.sort(hot_sites).astype(np.int32),
+        )
+
+    @classmethod
+    def behind(cls, calibration: Calibration) -> "SimulatedHead":
+        """The head that a synthetic calibration was made of. For any other, `P` is taken as the truth."""
+        origin = calibration.origin
+        if origin.method == "synth":
+            head = cls.from_recipe(validated(Recipe, origin.details.get("recipe", {}), "the calibration's recipe"))
+            if head.fingerprint == origin.details.get("fingerprint"):
+                return head
+            # Another release of NumPy or grrd drew another bundle from this seed.
+        rows = calibration.sensor.size.height
+        return cls(
+            calibration.sensor,
+            calibration.scene,
+            Shutter.spanning(PROTOTYPE_FIRST_EXPOSURE, PROTOTYPE_LAST_EXPOSURE, rows),
+            sparse.eye_array(calibration.scene.area, dtype=np.float32, format="csr"),
+            calibration.matrix.rows(0, calibration.sensor.size.area),
+            hot_sites=calibration.invalid_sites,
+        )
+
+    @property
+    def fingerprint(self) -> list[int]:
+        """Enough to tell whether a recipe gave the same head again."""
+        probes = self.spots.indices[:: max(self.spots.nnz // 8, 1)]
+        return [self.sight.nnz, self.spots.nnz, *probes.tolist()]
+
+    def expose(self, radiance: Picture, shutter: Shutter, random: np.random.Generator) -> Counts:
+        counts = read_out(self.flux(radiance), self.sensor, shutter, random)
+        counts.reshape(self.sensor.size.area, -1)[self.hot_sites] = self.sensor.full_scale
+        return counts
+
+    def flux(self, radiance: Picture) -> Floats:
+        """Counts per second at every sample, in the shape of a frame."""
+        points = radiance.reshape(-1, 3)
+        if self.sensor.cfa is Cfa.RGB:
+            flux = self.spots @ (self.sight @ points)
+        elif self.sensor.cfa is Cfa.MONO:
+            flux = self.spots @ (self.sight @ points.mean(axis=1))
+        else:
+            flux = self._filtered_spots @ (self.sight @ points).ravel()
+        frame: Floats = flux.reshape(self.sensor.frame_shape)
+        if self.stray_light:
+            for samples in self._by_colour(frame):
+                samples += self.stray_light / (1 - self.stray_light) * samples.mean()
+        return frame
+
+    def gain_for(self, radiance: Picture, shutter: Shutter, saturation: float) -> float:
+        """The factor on `radiance` at which this share of the lit samples clips."""
+        exposures = shutter.exposures(self.sensor.size.height).astype(np.float32)
+        signal = (self.flux(radiance).T * exposures).T
+        lit = np.diff(self.spots.indptr).reshape(self.sensor.size.shape) > 0
+        level = float(np.quantile(signal[lit], 1 - saturation))
+        if not level > 0:
+            raise InputError(f"too much of the scene is black for {saturation:.3g} of the samples to saturate")
+        return (self.sensor.full_scale - 0.5 - self.sensor.black_level) / level
+
+    @cached_property
+    def _filtered_spots(self) -> Sparse:
+        """(sites, 3 * fibres): `spots` for interleaved RGB, with each site taking its own colour."""
+        height, width = self.sensor.size.shape
+        quad = np.array(self.sensor.cfa.quad_channels, np.uint8).reshape(2, 2)
+        channels = np.tile(quad, (height // 2 + 1, width // 2 + 1))[:height, :width].ravel()
+        columns = 3 * self.spots.indices
+        columns += np.repeat(channels, np.diff(self.spots.indptr))
+        shape = (self.spots.shape[0], 3 * self.spots.shape[1])
+        return sparse.csr_array((self.spots.data, columns, self.spots.indptr), shape=shape)
+
+    def _by_colour(self, frame: Floats) -> Iterator[Floats]:
+        if self.sensor.cfa.is_bayer:
+            yield from (frame[row::2, column::2] for row in (0, 1) for column in (0, 1))
+        else:
+            yield from np.moveaxis(np.atleast_3d(frame), 2, 0)
+
+
+def synthesise(recipe: Recipe) -> tuple[SimulatedHead, Calibration]:
+    """Build a head, and a calibration whose entries are each off by the recipe's error."""
+    head = SimulatedHead.from_recipe(recipe)
+    matrix = head.spots @ head.sight
+    matrix.sort_indices()
+    random = np.random.default_rng([recipe.seed, 1])
+    for entries in np.array_split(matrix.data, 64):
+        entries *= np.maximum(1 + recipe.calibration_error * random.standard_normal(len(entries), np.float32), 0)
+    origin = Origin("synth", {"recipe": json.loads(recipe.model_dump_json()), "fingerprint": head.fingerprint})
+    calibration = Calibration("", head.sensor, head.scene, MatrixInMemory(matrix), origin, head.hot_sites)
+    return head, with_content_id(calibration)

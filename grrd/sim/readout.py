@@ -1,0 +1,38 @@
+"""The simulated sensor: exposure, shot and read noise, clipping and quantisation."""
+
+import numpy as np
+
+from grrd.arrays import Counts, Floats
+from grrd.model.sensor import Sensor
+from grrd.model.shutter import Shutter
+
+_SAMPLES_PER_BAND = 1 << 16
+
+# With this much read noise, its sum with shot noise has a skewness under 0.08 at any level.
+# One Gaussian draw then stands for both, at a fifth of the cost of a Poisson draw.
+_GAUSSIAN_READ_ELECTRONS = 5.0
+
+
+def read_out(flux: Floats, sensor: Sensor, shutter: Shutter, random: np.random.Generator) -> Counts:
+    """The frame that a flux in counts per second gives."""
+    rows = flux.reshape(sensor.size.height, -1)
+    exposures = shutter.exposures(len(rows)).astype(np.float32)[:, None]
+    counts: Counts = np.empty(rows.shape, sensor.dtype)  # type: ignore[assignment]
+    step = max(_SAMPLES_PER_BAND // rows.shape[1], 1)
+    for first in range(0, len(rows), step):
+        band = slice(first, first + step)
+        # Far beyond full scale every sample clips, and a Poisson draw would overflow.
+        signal = _with_noise(np.minimum(rows[band] * exposures[band], 100 * sensor.full_scale), sensor, random)
+        counts[band] = np.clip(signal + (sensor.black_level + 0.5), 0, sensor.full_scale)
+    return counts.reshape(sensor.frame_shape)
+
+
+def _with_noise(signal: Floats, sensor: Sensor, random: np.random.Generator) -> Floats:
+    electrons = sensor.electrons_per_count
+    noise = random.standard_normal(signal.shape, np.float32)
+    if sensor.read_noise * electrons < _GAUSSIAN_READ_ELECTRONS and electrons < 1e9:
+        signal = (random.poisson(signal * electrons) / electrons).astype(np.float32)
+        noise *= sensor.read_noise
+    else:
+        noise *= np.sqrt(signal / electrons + sensor.read_noise**2)
+    return signal + noise

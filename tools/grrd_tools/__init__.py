@@ -1,0 +1,1 @@
+"""Offline work: calibration files, simulated captures and benchmarks. Internal."""

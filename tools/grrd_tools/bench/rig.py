@@ -1,0 +1,57 @@
+"""A simulated head on the bench: it photographs known scenes, and remembers the published solver's scores."""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from grrd.arrays import Counts, Picture
+from grrd.atomic import atomic_output
+from grrd.files.text import read_json
+from grrd.sim.framing import fit_to_scene
+from grrd.sim.head import synthesise
+from grrd.sim.recipe import load_recipe
+from grrd.solve import paper
+from grrd_tools.quality import pu21_psnr
+
+# The central 400 of a file's 512 pixels, which leaves room to pan.
+ZOOM = 512 / 400
+
+
+@dataclass(frozen=True, eq=False)
+class Shot:
+    truth: Picture
+    counts: Counts
+
+
+class Rig:
+    def __init__(self, recipe: str, side: int, folder: Path, **changes: Any) -> None:
+        self.name = f"{recipe} {side}"
+        self.head, self.calibration = synthesise(load_recipe(recipe, scene=f"{side}x{side}", **changes))
+        self.shutter = self.head.shutter
+        self._scores_path = folder / f"published-scores-{self.calibration.id}.json"
+
+    @cached_property
+    def published(self) -> paper.PaperSolver:
+        return paper.PaperSolver(self.calibration)
+
+    def shoot(self, picture: Picture, saturation: float, seed: int = 0, zoom: float = ZOOM) -> Shot:
+        scene = fit_to_scene(picture, self.head.scene, zoom)
+        return self.expose(scene * np.float32(self.head.gain_for(scene, self.shutter, saturation)), seed)
+
+    def expose(self, truth: Picture, seed: int) -> Shot:
+        return Shot(truth, self.head.expose(truth, self.shutter, np.random.default_rng(seed)))
+
+    def published_score(self, shot: Shot) -> float:
+        """Kept on disk for this very frame and calibration, since one takes minutes."""
+        scores = read_json(self._scores_path) if self._scores_path.exists() else {}
+        key = xxhash.xxh3_128_hexdigest(shot.counts.tobytes())
+        if key not in scores:
+            scores[key] = pu21_psnr(self.published.solve(shot.counts, self.shutter), shot.truth)
+            with atomic_output(self._scores_path) as partial:
+                partial.write_text(json.dumps(scores, indent=1))
+        return float(scores[key])

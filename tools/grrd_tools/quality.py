@@ -1,0 +1,22 @@
+"""Picture quality as PU21-PSNR (Mantiuk and Azimi, 2021), in its variant for banding with glare."""
+
+import numpy as np
+
+from grrd.arrays import Array, Picture
+
+_P = (0.353487901, 0.3734658629, 8.277049286e-05, 0.9062562627, 0.09150303166, 0.9099517204, 596.3148142)
+_PEAK = 256.0
+
+
+def pu21(luminance: Array) -> Array:
+    """Perceptually uniform values for luminances in cd/m2."""
+    power = np.clip(np.asarray(luminance, np.float64), 0.005, 10000) ** _P[3]
+    encoded: Array = np.maximum(_P[6] * (((_P[0] + _P[1] * power) / (1 + _P[2] * power)) ** _P[4] - _P[5]), 0)
+    return encoded
+
+
+def pu21_psnr(picture: Picture, truth: Picture) -> float:
+    """In dB over R, G and B, with the truth's 99.9th percentile at 1000 cd/m2 and 0.1 cd/m2 added."""
+    scale = 1000 / float(np.percentile(truth, 99.9))
+    error = pu21(picture * scale + 0.1) - pu21(truth * scale + 0.1)
+    return float(10 * np.log10(_PEAK**2 / np.mean(error**2)))
