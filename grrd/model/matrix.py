@@ -32,6 +32,7 @@ class MatrixInMemory:
         with np.errstate(over="ignore"):  # What overflows is refused below, as not finite.
             csr = sparse.csr_array(matrix, dtype=np.float32)
         self._csr = checked_csr(csr.data, csr.indices, csr.indptr, csr.shape[1])
+        self._csr.sum_duplicates()
         self.shape: tuple[int, int] = self._csr.shape
         self.entries: int = self._csr.nnz
 

@@ -19,6 +19,8 @@ _F32, _I16, _I32 = ir.FloatType(), ir.IntType(16), ir.IntType(32)
 _FUSED = ("contract",)
 
 Emit = Callable[..., Any]
+Lanes = Any
+"""A vector inside a kernel."""
 
 
 class Vector(types.Type):  # type: ignore[misc]
@@ -229,6 +231,41 @@ def load_halves(typer: Any, array: Any, offset: Any) -> Any:
 
 
 @_intrinsic
+def store_halves(typer: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Store values between 0 and 65504 as the bits of the nearest half floats."""
+    if not _is_plain_array(array, types.uint16):
+        return None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        rebiased = builder.fmul(values[2], _constant(_F32, [2.0**-112] * LANES))
+        rounded = builder.add(builder.bitcast(rebiased, ir.VectorType(_I32, LANES)), _constant(_I32, [1 << 12] * LANES))
+        bits = builder.trunc(builder.lshr(rounded, _constant(_I32, [13] * LANES)), ir.VectorType(_I16, LANES))
+        builder.store(bits, _address(context, builder, signature, values, bits.type), align=2)
+
+    return types.void(array, offset, vector), lower
+
+
+def _across_lanes(combine: Emit, vector: Any) -> tuple[Any, Emit]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rest = values[0]
+        while (half := rest.type.count // 2) > 0:
+            rest = combine(builder, *(_shuffle(builder, rest, rest, range(i, i + half)) for i in (0, half)))
+        return builder.extract_element(rest, _I32(0))
+
+    return types.float32(vector), lower
+
+
+@_intrinsic
+def total(typer: Any, vector: Any) -> Any:
+    return _across_lanes(lambda builder, a, b: builder.fadd(a, b), vector)
+
+
+@_intrinsic
+def largest(typer: Any, vector: Any) -> Any:
+    return _across_lanes(lambda builder, a, b: _select_below(builder, b, a, a, b), vector)
+
+
+@_intrinsic
 def store(typer: Any, array: Any, offset: Any, vector: Any) -> Any:
     if not _is_plain_array(array, types.float32):
         return None
@@ -239,15 +276,20 @@ def store(typer: Any, array: Any, offset: Any, vector: Any) -> Any:
     return types.void(array, offset, vector), lower
 
 
-@_intrinsic
-def prefetch(typer: Any, array: Any, offset: Any) -> Any:
-    """Ask for an element ahead of its use. Any offset is harmless."""
+def _prefetcher(locality: int) -> Any:
+    @_intrinsic
+    def request(typer: Any, array: Any, offset: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            address = _address(context, builder, signature, values, ir.IntType(8))
+            kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+            for_reading, is_data = _I32(0), _I32(1)
+            builder.call(function, [address, for_reading, _I32(locality), is_data])
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, signature, values, ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
-        for_reading, keep_in_all_caches, is_data = _I32(0), _I32(3), _I32(1)
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, for_reading, keep_in_all_caches, is_data])
+        return types.void(array, offset), lower
 
-    return types.void(array, offset), lower
+    return request
+
+
+# Ask for an element ahead of its use, into the first or the second cache. Any offset is harmless.
+prefetch, prefetch_far = _prefetcher(3), _prefetcher(2)

@@ -1,0 +1,156 @@
+"""Kernels that stream through the tiles. Each takes the range of tiles `first..stop`."""
+
+import numpy as np
+
+from grrd.arrays import Array, Floats
+from grrd.solve.cpu.jit import at, inline, kernel
+from grrd.solve.cpu.simd import (
+    Lanes,
+    at_least,
+    load,
+    load_halves,
+    loader,
+    prefetch,
+    prefetch_far,
+    shuffler,
+    splat,
+    store,
+    total,
+    where_below,
+)
+from grrd.solve.noise import SampleModel
+from grrd.solve.tiles import LANES, PREFETCH_BLOCKS, Tiles
+
+# How far ahead each stream is requested. The hardware's own prefetcher loses a fifth of the speed.
+_WEIGHTS_AHEAD = 256 * LANES
+_POINTS_AHEAD = 512
+_TILES_AHEAD = 32
+
+
+def _quads(*quads: int) -> list[int]:
+    return [4 * quad + lane for quad in quads for lane in range(4)]
+
+
+_load_quad, _load_two_quads = loader(4), loader(8)
+_repeat_quad = shuffler(*_quads(0, 0, 0, 0))
+_swap_neighbour_quads = shuffler(*_quads(1, 0, 3, 2))
+_own_quads, _swapped_quads = shuffler(*_quads(0, 5, 2, 7)), shuffler(*_quads(1, 4, 3, 6))
+_low_half, _high_half = shuffler(*_quads(0, 1)), shuffler(*_quads(2, 3))
+
+
+@kernel
+def gather_samples(first: int, stop: int, tiles: Tiles, offsets: Array, frame: Array, samples: Array) -> None:
+    """Copy a flat frame into tile order. Lanes off the sensor have no weights, so any value will do."""
+    first_samples, last, reach = tiles.first_samples, len(frame) - 1, offsets.max()
+    for tile in range(first, stop):
+        corner, later = at(first_samples, tile), at(first_samples, min(tile + _TILES_AHEAD, stop - 1))
+        for lane in (0, 2, 8, 10):
+            prefetch(frame, later + offsets[lane])
+        if corner + reach <= last:
+            for lane in range(LANES):
+                samples[np.uint64(tile * LANES + lane)] = frame[np.uint64(corner + offsets[lane])]
+        else:
+            for lane in range(LANES):
+                samples[tile * LANES + lane] = frame[min(corner + offsets[lane], last)]
+
+
+@kernel
+def count_saturated(first: int, stop: int, tiles: Tiles, samples: Array, saturates_at: float) -> float:
+    totals, count = tiles.totals, splat(0.0)
+    for tile in range(first, stop):
+        lit = where_below(0.0, load_halves(totals, tile * LANES), 1.0, 0.0)
+        count += where_below(saturates_at, load(samples, tile * LANES), lit, 0.0)
+    return total(count)  # type: ignore[no-any-return]
+
+
+@inline
+def _weigh(raw: Lanes, predicted: Lanes, model: SampleModel) -> tuple[Lanes, Lanes]:
+    """Each sample's weight `w`, and its residual `b - f`."""
+    signal = raw - model.black_level
+    light = at_least(signal, 0.0)
+    weight = 1.0 / (model.dark_variance + light * (model.shot_variance + light * model.mismatch_variance))
+    measured = where_below(raw, 0.5, model.zero_stands_for, signal)
+    bound_weight = where_below(predicted, model.saturated_bound, weight * model.saturated_weight, 0.0)
+    return (
+        where_below(raw, model.saturates_at, weight, bound_weight),
+        where_below(raw, model.saturates_at, measured, model.saturated_bound) - predicted,
+    )
+
+
+@inline
+def _forward(weights: Array, points: Array, block: int, scene: Floats, sums: Floats) -> Lanes:
+    later = at(points, block + PREFETCH_BLOCKS)
+    prefetch(scene, later)
+    prefetch(sums, 2 * later)
+    quad = _load_quad(scene, at(points, block))
+    return load_halves(weights, block * LANES) * _repeat_quad(quad, quad)
+
+
+@inline
+def _adjoint(weights: Array, points: Array, block: int, own: Lanes, swapped: Lanes, sums: Floats) -> None:
+    entries = load_halves(weights, block * LANES)
+    both = entries * own + _swap_neighbour_quads(entries, entries) * swapped
+    place = 2 * at(points, block)
+    store(sums, place, _load_two_quads(sums, place) + (_low_half(both, both) + _high_half(both, both)))
+
+
+@kernel
+def fused_pass(
+    first: int,
+    stop: int,
+    tiles: Tiles,
+    adjoint_stops: Array,
+    samples: Array,
+    lane_exposures: Floats,
+    line_time: float,
+    model: SampleModel,
+    scene: Floats,
+    from_black: bool,
+    sums: Floats,
+) -> None:
+    """With `f = A x`, add `g = A' w (b - f)` and `d = A' w A (x + 1)` to each point's two quads in `sums`.
+
+    The adjoint takes each tile's blocks up to `adjoint_stops`. `from_black` takes `x = 0`, and so
+    skips the forward product.
+    """
+    starts, _, points, weights, totals, gains, top_rows, _ = tiles
+    # A tile's adjoint runs one tile late, and hides the long chain from flux to weight behind it.
+    waiting_start = waiting_stop = 0
+    own = swapped = splat(0.0)
+    for tile in range(first, stop):
+        block, end = at(starts, tile), at(starts, tile + 1)
+        prefetch_far(points, block + _POINTS_AHEAD)
+        prefetch_far(samples, (tile + _TILES_AHEAD) * LANES)
+        prefetch_far(totals, (tile + _TILES_AHEAD) * LANES)
+        if tile % 16 == 0:
+            prefetch(starts, tile + _TILES_AHEAD)
+            prefetch(adjoint_stops, tile + _TILES_AHEAD)
+            prefetch(gains, tile + _TILES_AHEAD)
+            prefetch(top_rows, tile + _TILES_AHEAD)
+        even = odd = splat(0.0)
+        while block < end:
+            prefetch_far(weights, block * LANES + _WEIGHTS_AHEAD)
+            if from_black:
+                prefetch(sums, 2 * at(points, block + PREFETCH_BLOCKS))
+                prefetch(sums, 2 * at(points, block + PREFETCH_BLOCKS + 1))
+            else:
+                even += _forward(weights, points, block, scene, sums)
+                odd += _forward(weights, points, block + 1, scene, sums)
+            block += 2
+
+        flux, index = even + odd, np.uint64(tile)
+        exposure = (load(lane_exposures, 0) + splat(top_rows[index]) * line_time) * gains[index]
+        weight, residual = _weigh(load(samples, tile * LANES), flux * exposure, model)
+        weight *= exposure
+        to_g = weight * residual
+        to_d = weight * exposure * (flux + load_halves(totals, tile * LANES))
+
+        while waiting_start < waiting_stop:
+            _adjoint(weights, points, waiting_start, own, swapped, sums)
+            _adjoint(weights, points, waiting_start + 1, own, swapped, sums)
+            waiting_start += 2
+        # Interleaving g's and d's quads lets one shuffle and one fold reduce both sums.
+        own, swapped = _own_quads(to_g, to_d), _swapped_quads(to_g, to_d)
+        waiting_start, waiting_stop = at(starts, tile), at(adjoint_stops, tile)
+    for block in range(waiting_start, waiting_stop):
+        _adjoint(weights, points, block, own, swapped, sums)

@@ -1,0 +1,140 @@
+"""Kernels that treat each scene point alone. Each takes the range of rows `first..stop`."""
+
+from grrd.arrays import Floats
+from grrd.solve.cpu.elementary import exp, log
+from grrd.solve.cpu.jit import inline, kernel
+from grrd.solve.cpu.planes import Colour, extend_row, get, get_colour, put, put_colour
+from grrd.solve.cpu.simd import Lanes, absolute, at_least, at_most, load, shuffler, splat, store, total, where_below
+from grrd.solve.schedule import LARGEST_LOG, LEAST_CURVATURE, Step
+from grrd.solve.tiles import LANES
+
+Quad = tuple[Lanes, Lanes, Lanes, Lanes]
+
+_even, _odd = shuffler(*range(0, 32, 2)), shuffler(*range(1, 32, 2))
+_zip_low = shuffler(*(lane + side for lane in range(8) for side in (0, 16)))
+_zip_high = shuffler(*(lane + side for lane in range(8, 16) for side in (0, 16)))
+
+
+@inline
+def _drain(sums: Floats, offset: int) -> Lanes:
+    """Add up the threads' sums at one place, and clear them for the next pass."""
+    value = splat(0.0)
+    for thread in range(sums.shape[0]):
+        value += load(sums, thread * sums.shape[1] + offset)
+        store(sums, thread * sums.shape[1] + offset, splat(0.0))
+    return value
+
+
+@inline
+def _unzip(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> Quad:
+    """From 16 records of four values to four vectors."""
+    even_ab, odd_ab, even_cd, odd_cd = _even(a, b), _odd(a, b), _even(c, d), _odd(c, d)
+    return _even(even_ab, even_cd), _even(odd_ab, odd_cd), _odd(even_ab, even_cd), _odd(odd_ab, odd_cd)
+
+
+@inline
+def _drain_eight_points(sums: Floats, offset: int) -> Quad:
+    return _unzip(
+        _drain(sums, offset),
+        _drain(sums, offset + LANES),
+        _drain(sums, offset + 2 * LANES),
+        _drain(sums, offset + 3 * LANES),
+    )
+
+
+@inline
+def _sums_of_channel(low: Quad, high: Quad, quad_colours: Floats, channel: int) -> tuple[Lanes, Lanes]:
+    """`g` and `d` for one colour. They alternate in the lanes of `low` and `high`."""
+    a, b, c, d = quad_colours[0, channel], quad_colours[1, channel], quad_colours[2, channel], quad_colours[3, channel]
+    first = low[0] * a + low[1] * b + low[2] * c + low[3] * d
+    second = high[0] * a + high[1] * b + high[2] * c + high[3] * d
+    return _even(first, second), _odd(first, second)
+
+
+@kernel
+def glimpse(first: int, stop: int, width: int, sums: Floats, quad_colours: Floats, rough: Floats) -> None:
+    """After a pass from black, `log(1 + A' w b / A' w A 1)`. A colour that nothing sees takes the others'."""
+    vectors = -(-width // LANES)
+    for row in range(first, stop):
+        for vector in range(vectors):
+            offset = (row * vectors + vector) * 8 * LANES
+            low, high = _drain_eight_points(sums, offset), _drain_eight_points(sums, offset + 4 * LANES)
+            g_red, d_red = _sums_of_channel(low, high, quad_colours, 0)
+            g_green, d_green = _sums_of_channel(low, high, quad_colours, 1)
+            g_blue, d_blue = _sums_of_channel(low, high, quad_colours, 2)
+            g_grey, d_grey = 1e-6 * (g_red + g_green + g_blue), 1e-6 * (d_red + d_green + d_blue) + 1e-30
+            colour = (
+                _log_of_one_plus((g_red + g_grey) / (d_red + d_grey)),
+                _log_of_one_plus((g_green + g_grey) / (d_green + d_grey)),
+                _log_of_one_plus((g_blue + g_grey) / (d_blue + d_grey)),
+            )
+            put_colour(rough, row, 0, vector * LANES, colour)
+        extend_row(rough, row, width)
+
+
+@inline
+def _log_of_one_plus(value: Lanes) -> Lanes:
+    return at_most(log(1.0 + at_least(value, 0.0)), LARGEST_LOG)
+
+
+@kernel
+def data_terms(
+    first: int, stop: int, width: int, sums: Floats, quad_colours: Floats, ahead: Floats, step: Step, terms: Floats
+) -> None:
+    """The data's pull on each `z`, as a parabola: planes 0..2 hold its curvature, and 3..5 its lowest point."""
+    vectors = -(-width // LANES)
+    for row in range(first, stop):
+        for vector in range(vectors):
+            offset, column = (row * vectors + vector) * 8 * LANES, vector * LANES
+            low, high = _drain_eight_points(sums, offset), _drain_eight_points(sums, offset + 4 * LANES)
+            for channel in range(3):
+                g, d = _sums_of_channel(low, high, quad_colours, channel)
+                z = get(ahead, row, channel, column)
+                ratio = at_most(at_least(1.0 + g / (d + 1e-30), step.least_ratio), step.largest_ratio)
+                put(terms, row, channel, column, d * exp(z) * (1 / step.gain) + LEAST_CURVATURE)
+                put(terms, row, 3 + channel, column, z + step.gain * log(ratio))
+
+
+@inline
+def _quad_lane(x: Colour, quad_colours: Floats, lane: int) -> Lanes:
+    return x[0] * quad_colours[lane, 0] + x[1] * quad_colours[lane, 1] + x[2] * quad_colours[lane, 2]
+
+
+@kernel
+def to_quads(first: int, stop: int, width: int, ahead: Floats, quad_colours: Floats, scene: Floats) -> None:
+    """`x = exp(z) - 1`, as the quads that a pass reads."""
+    vectors = -(-width // LANES)
+    for row in range(first, stop):
+        for vector in range(vectors):
+            z = get_colour(ahead, row, 0, vector * LANES)
+            x = exp(z[0]) - 1.0, exp(z[1]) - 1.0, exp(z[2]) - 1.0
+            a, b = _quad_lane(x, quad_colours, 0), _quad_lane(x, quad_colours, 1)
+            c, d = _quad_lane(x, quad_colours, 2), _quad_lane(x, quad_colours, 3)
+            low_ac, high_ac, low_bd, high_bd = _zip_low(a, c), _zip_high(a, c), _zip_low(b, d), _zip_high(b, d)
+            offset = (row * vectors + vector) * 4 * LANES
+            store(scene, offset, _zip_low(low_ac, low_bd))
+            store(scene, offset + LANES, _zip_high(low_ac, low_bd))
+            store(scene, offset + 2 * LANES, _zip_low(high_ac, high_bd))
+            store(scene, offset + 3 * LANES, _zip_high(high_ac, high_bd))
+
+
+@kernel
+def advance(
+    first: int, stop: int, width: int, inside: Floats, solved: Floats, step: Step, estimate: Floats, ahead: Floats
+) -> float:
+    """Accept `solved`, look ahead by the momentum, and give the sum of how far each value was corrected."""
+    corrected = splat(0.0)
+    for row in range(first, stop):
+        for channel in range(3):
+            for column in range(0, width, LANES):
+                z = at_most(at_least(get(solved, row, channel, column), 0.0), LARGEST_LOG)
+                correction = z - get(ahead, row, channel, column)
+                velocity = z - get(estimate, row, channel, column)
+                # A value that overshot loses its momentum, which keeps glints from ringing.
+                momentum = where_below(correction * velocity, 0.0, step.braked_momentum, step.momentum)
+                put(estimate, row, channel, column, z)
+                put(ahead, row, channel, column, at_most(at_least(z + momentum * velocity, 0.0), LARGEST_LOG))
+                corrected += absolute(correction) * load(inside, column)
+        extend_row(estimate, row, width)
+        extend_row(ahead, row, width)
+    return total(corrected)  # type: ignore[no-any-return]

@@ -1,0 +1,46 @@
+"""How far each sample is trusted."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from grrd.model.sensor import Sensor
+
+
+class SampleModel(NamedTuple):
+    """With `b` in counts above black, a sample's variance is `dark + shot * b + mismatch * b^2`."""
+
+    black_level: float
+    dark_variance: float
+    shot_variance: float
+    mismatch_variance: float
+    zero_stands_for: float
+    """What a raw 0 stands for, in counts above black: it holds all the noise that was clipped."""
+    saturates_at: float
+    """Raw values above this are saturated. They count only while the prediction is below their bound."""
+    saturated_bound: float
+    saturated_weight: float
+
+    @classmethod
+    def of(cls, sensor: Sensor) -> "SampleModel":
+        threshold = sensor.full_scale - 0.5
+        return cls(
+            black_level=float(sensor.black_level),
+            dark_variance=sensor.read_noise**2 + 1 / 12,
+            shot_variance=1 / sensor.electrons_per_count,
+            mismatch_variance=0.0,
+            zero_stands_for=_mean_of_clipped(sensor) - sensor.black_level,
+            saturates_at=threshold,
+            saturated_bound=threshold - sensor.black_level,
+            saturated_weight=1.0,
+        )
+
+
+def _mean_of_clipped(sensor: Sensor) -> float:
+    """What a converter without a floor would give on average where this one gives 0, for a faint signal."""
+    if sensor.read_noise < 0.01:
+        return 0.0
+    values = -np.arange(math.ceil(6 * sensor.read_noise) + 1)
+    exponents = -0.5 * ((values - sensor.black_level) / sensor.read_noise - 0.5) ** 2
+    return float(np.average(values, weights=np.exp(exponents - exponents.max())))

@@ -1,0 +1,102 @@
+"""`P` as tiles: the compact layout that a pass streams through once.
+
+A tile is 16 samples, its lanes: four quads of 2x2 sites, or for `rgb` four sites of R, G, B and a
+spare lane. For each scene point that reaches it, a tile holds a block: the point's number and 16
+half floats. With the scene stored as quads too, a block is one broadcast and one multiply-add.
+"""
+
+import math
+import mmap
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from grrd.arrays import Array, Floats
+from grrd.model.sensor import Cfa, Sensor
+
+LANES = 16
+
+PREFETCH_BLOCKS = 32
+"""`points` runs on this far past the last block, so that a kernel can look ahead without a test."""
+
+_HUGE_PAGE = 2 << 20
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
+    """Zeros on a page border. Large ones ask for huge pages, as a pass reads the scene at random."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    alignment = _HUGE_PAGE if size >= _HUGE_PAGE // 2 else mmap.PAGESIZE
+    pages = mmap.mmap(-1, size + 2 * alignment, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    if alignment == _HUGE_PAGE:
+        with suppress(AttributeError, OSError):
+            pages.madvise(mmap.MADV_HUGEPAGE)
+    memory = np.frombuffer(pages, np.uint8)
+    start = -memory.ctypes.data % alignment
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def padded_width(width: int) -> int:
+    return -(-width // LANES) * LANES
+
+
+@dataclass(frozen=True, eq=False)
+class TileShape:
+    """Where each lane of a tile lies on the sensor."""
+
+    side: int
+    rows: Array
+    columns: Array
+    sample_offsets: Array
+    """From the tile's first sample, in a flat frame."""
+    used: Array
+    quad_colours: Floats
+    """(4, 3): the mix of R, G and B that each lane of a quad reads."""
+
+    @property
+    def samples_per_site(self) -> int:
+        return int(self.used.sum()) // self.side**2
+
+    @classmethod
+    def of(cls, sensor: Sensor) -> "TileShape":
+        quad, place = np.divmod(np.arange(LANES), 4)
+        width, identity = sensor.size.width, np.eye(3, dtype=np.float32)
+        if sensor.cfa is Cfa.RGB:
+            rows, columns = np.divmod(quad, 2)
+            offsets = 3 * (rows * width + columns) + place % 3
+            return cls(2, rows, columns, offsets, place < 3, identity[[0, 1, 2, 0]])
+        rows, columns = 2 * (quad // 2) + place // 2, 2 * (quad % 2) + place % 2
+        grey = np.full((4, 3), 1 / 3, np.float32)
+        colours = identity[list(sensor.cfa.quad_channels)] if sensor.cfa.is_bayer else grey
+        return cls(4, rows, columns, rows * width + columns, np.ones(LANES, bool), colours)
+
+
+class Tiles(NamedTuple):
+    """Only lit tiles are kept. A point's number is `4 * (row * padded_width + column)`: its quad's offset."""
+
+    starts: Array
+    """uint32 (tiles + 1): the first block of each tile. Blocks come in pairs; a spare one is zero."""
+    strong_stops: Array
+    """uint32 (tiles): the end of the pairs that hold the tile's strong blocks. Faint ones follow."""
+    points: Array
+    """uint32 (blocks + PREFETCH_BLOCKS)."""
+    weights: Array
+    """(blocks, 16) half floats, as uint16."""
+    totals: Array
+    """(tiles, 16) half floats: the sum of the tile's blocks. Zero marks a dark or invalid sample."""
+    gains: Floats
+    """(tiles): `P = typical_total * gain * weight`."""
+    top_rows: Floats
+    """(tiles): the sensor row at the tile's top."""
+    first_samples: Array
+    """uint32 (tiles): the tile's first sample in a flat frame."""
+
+
+@dataclass(frozen=True, eq=False)
+class TileMatrix:
+    tiles: Tiles
+    shape: TileShape
+    typical_total: float
+    """The row sum of `P` at a well-lit site."""
+    lit_samples: int
