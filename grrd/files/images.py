@@ -16,7 +16,10 @@ oiio: Any = OpenImageIO
 
 
 def read_pixels(path: Path) -> tuple[Array, str]:
-    """The values as they are stored, (height, width[, channels]), and the name of the file's format."""
+    """The values as they are stored, (height, width[, channels]), and the name of the file's format.
+
+    A NumPy array is mapped, not read: copy what is to be kept.
+    """
     try:
         with path.open("rb") as stream:
             is_npy = stream.read(6) == b"\x93NUMPY"
@@ -42,7 +45,9 @@ def write_pixels(path: Path, pixels: Array, attributes: dict[str, Any] | None = 
             oiio.geterror()
             raise InputError(f"{path}: no image format has the suffix {path.suffix!r}")
         if not (output.open(str(partial), spec) and output.write_image(pixels) and output.close()):
-            raise GrrdError(f"{path}: cannot be written: {output.geterror().replace(str(partial), path.name)}")
+            raise GrrdError(
+                f"{path}: cannot be written: {output.geterror().replace(str(partial), path.name)}"
+            )
 
 
 def _read_npy(path: Path) -> Array:
@@ -52,7 +57,7 @@ def _read_npy(path: Path) -> Array:
     except (OSError, ValueError, EOFError, SyntaxError) as error:
         raise InputError(f"{path}: not a readable NumPy array: {reason(error)}") from error
     _check_size(path, mapped.size)
-    return np.array(mapped, order="C")
+    return np.asarray(mapped)
 
 
 def _read_image(path: Path) -> tuple[Array, str]:

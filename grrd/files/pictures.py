@@ -9,7 +9,7 @@ import numpy as np
 from grrd.arrays import Picture
 from grrd.errors import InputError
 from grrd.files.images import read_pixels, write_pixels
-from grrd.model.tone import srgb_to_linear, tone_map
+from grrd.model.tone import linear_to_srgb, srgb_to_linear, tone_map
 
 log = logging.getLogger(__name__)
 
@@ -39,3 +39,8 @@ def write_exr(path: Path, picture: Picture, attributes: dict[str, Any] | None = 
 
 def write_tone_mapped(path: Path, picture: Picture) -> None:
     write_pixels(path, tone_map(picture))
+
+
+def write_srgb(path: Path, picture: Picture) -> None:
+    """For linear values from 0 to 1."""
+    write_pixels(path, np.rint(255 * linear_to_srgb(picture)).astype(np.uint8))

@@ -148,7 +148,9 @@ def _header(calibration: Calibration) -> dict[str, Any]:
             "bits": sensor.bits,
             "black_level": sensor.black_level,
             "read_noise": sensor.read_noise,
-            "electrons_per_count": None if math.isinf(sensor.electrons_per_count) else sensor.electrons_per_count,
+            "electrons_per_count": None
+            if math.isinf(sensor.electrons_per_count)
+            else sensor.electrons_per_count,
         },
         "origin": asdict(calibration.origin),
     }

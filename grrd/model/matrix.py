@@ -57,7 +57,9 @@ def checked_csr(data: Array, indices: Array, indptr: Array, columns: int) -> Spa
         if not (np.isfinite(lowest) and np.isfinite(highest)):
             raise InputError("the matrix has entries that are NaN, infinite or too large for float32")
         if lowest < 0:
-            raise InputError(f"the matrix has negative entries (down to {lowest:g}), and light is never negative")
+            raise InputError(
+                f"the matrix has negative entries (down to {lowest:g}), and light is never negative"
+            )
     parts = data, indices.astype(np.int32, copy=False), indptr.astype(np.int32, copy=False)
     return sparse.csr_array(parts, shape=(len(indptr) - 1, columns))
 

@@ -71,6 +71,9 @@ class Sensor:
     def dtype(self) -> type[np.uint8] | type[np.uint16]:
         return np.uint8 if self.bits == 8 else np.uint16
 
+    def new_frame(self) -> Counts:
+        return np.zeros(self.frame_shape, self.dtype)
+
     def as_counts(self, values: Array) -> Counts:
         """`values` as a frame of this sensor, or an error that says why they cannot be one."""
         if values.ndim == 3 and values.shape[2] == 1:

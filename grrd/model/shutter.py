@@ -33,6 +33,10 @@ class Shutter:
         """The shutter that gives the first and last rows these exposures."""
         return cls(first, (last - first) / max(rows - 1, 1))
 
+    def but(self, t0: float | None, line_time: float | None) -> "Shutter":
+        """This shutter, with those times changed that are given."""
+        return Shutter(self.t0 if t0 is None else t0, self.line_time if line_time is None else line_time)
+
     def exposures(self, rows: int) -> NDArray[np.float64]:
         return self.t0 + np.arange(rows, dtype=np.float64) * self.line_time
 

@@ -13,7 +13,9 @@ def srgb_to_linear(coded: Floats) -> Floats:
 
 
 def linear_to_srgb(linear: Floats) -> Floats:
-    return np.where(linear <= 0.0031308, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055).astype(np.float32)
+    return np.where(linear <= 0.0031308, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055).astype(
+        np.float32
+    )
 
 
 def tone_map(picture: Picture, reference: Picture | None = None) -> NDArray[np.uint8]:

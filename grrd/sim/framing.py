@@ -7,7 +7,9 @@ from grrd.arrays import Picture, Sparse
 from grrd.model.size import Size
 
 
-def fit_to_scene(picture: Picture, scene: Size, zoom: float = 1.0, pan: tuple[float, float] = (0, 0)) -> Picture:
+def fit_to_scene(
+    picture: Picture, scene: Size, zoom: float = 1.0, pan: tuple[float, float] = (0, 0)
+) -> Picture:
     """The largest central part that has the scene's proportions.
 
     `zoom` above 1 takes a smaller part, which `pan` moves across and down: -1 and 1 touch the edges.

@@ -45,7 +45,9 @@ class SimulatedHead:
             optics.sensor, recipe.cfa, recipe.bits, recipe.black_level, recipe.read_noise,
             recipe.electrons_per_count,
         )  # fmt: skip
-        hot_sites = random.choice(sensor.size.area, round(recipe.invalid_sites * sensor.size.area), replace=False)
+        hot_sites = random.choice(
+            sensor.size.area, round(recipe.invalid_sites * sensor.size.area), replace=False
+        )
         return cls(
             sensor,
             recipe.scene_size,
@@ -61,7 +63,9 @@ class SimulatedHead:
         """The head that a synthetic calibration was made of. For any other, `P` is taken as the truth."""
         origin = calibration.origin
         if origin.method == "synth":
-            head = cls.from_recipe(validated(Recipe, origin.details.get("recipe", {}), "the calibration's recipe"))
+            head = cls.from_recipe(
+                validated(Recipe, origin.details.get("recipe", {}), "the calibration's recipe")
+            )
             if head.fingerprint == origin.details.get("fingerprint"):
                 return head
             # Another release of NumPy or grrd drew another bundle from this seed.
@@ -81,8 +85,11 @@ class SimulatedHead:
         probes = self.spots.indices[:: max(self.spots.nnz // 8, 1)]
         return [self.sight.nnz, self.spots.nnz, *probes.tolist()]
 
-    def expose(self, radiance: Picture, shutter: Shutter, random: np.random.Generator) -> Counts:
-        counts = read_out(self.flux(radiance), self.sensor, shutter, random)
+    def expose(
+        self, radiance: Picture, shutter: Shutter, random: np.random.Generator, out: Counts | None = None
+    ) -> Counts:
+        counts = self.sensor.new_frame() if out is None else out
+        read_out(self.flux(radiance), self.sensor, shutter, random, counts)
         counts.reshape(self.sensor.size.area, -1)[self.hot_sites] = self.sensor.full_scale
         return counts
 
@@ -101,14 +108,23 @@ class SimulatedHead:
                 samples += self.stray_light / (1 - self.stray_light) * samples.mean()
         return frame
 
-    def gain_for(self, radiance: Picture, shutter: Shutter, saturation: float) -> float:
-        """The factor on `radiance` at which this share of the lit samples clips."""
+    def gain_for(
+        self, radiance: Picture, shutter: Shutter, saturation: float, *, or_brightest: bool = False
+    ) -> float:
+        """The factor on `radiance` at which this share of the lit samples clips.
+
+        If fewer than that get any light, `or_brightest` settles for the brightest sample.
+        """
         exposures = shutter.exposures(self.sensor.size.height).astype(np.float32)
         signal = (self.flux(radiance).T * exposures).T
         lit = np.diff(self.spots.indptr).reshape(self.sensor.size.shape) > 0
         level = float(np.quantile(signal[lit], 1 - saturation))
+        if or_brightest and not level > 0:
+            level = float(signal.max()) or 1.0
         if not level > 0:
-            raise InputError(f"too much of the scene is black for {saturation:.3g} of the samples to saturate")
+            raise InputError(
+                f"too much of the scene is black for {saturation:.3g} of the samples to saturate"
+            )
         return (self.sensor.full_scale - 0.5 - self.sensor.black_level) / level
 
     @cached_property
@@ -136,7 +152,11 @@ def synthesise(recipe: Recipe) -> tuple[SimulatedHead, Calibration]:
     matrix.sort_indices()
     random = np.random.default_rng([recipe.seed, 1])
     for entries in np.array_split(matrix.data, 64):
-        entries *= np.maximum(1 + recipe.calibration_error * random.standard_normal(len(entries), np.float32), 0)
-    origin = Origin("synth", {"recipe": json.loads(recipe.model_dump_json()), "fingerprint": head.fingerprint})
+        entries *= np.maximum(
+            1 + recipe.calibration_error * random.standard_normal(len(entries), np.float32), 0
+        )
+    origin = Origin(
+        "synth", {"recipe": json.loads(recipe.model_dump_json()), "fingerprint": head.fingerprint}
+    )
     calibration = Calibration("", head.sensor, head.scene, MatrixInMemory(matrix), origin, head.hot_sites)
     return head, with_content_id(calibration)

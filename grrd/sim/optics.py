@@ -61,7 +61,9 @@ def _scrambled_bundle(recipe: Recipe, random: np.random.Generator) -> tuple[Size
     scene = recipe.scene_size
     diagonal = math.hypot(*scene.shape)
     zoom = diagonal / _PROTOTYPE_SCENE_DIAGONAL
-    sensor = Size(2 * round(_PROTOTYPE_SENSOR.width * zoom / 2), 2 * round(_PROTOTYPE_SENSOR.height * zoom / 2))
+    sensor = Size(
+        2 * round(_PROTOTYPE_SENSOR.width * zoom / 2), 2 * round(_PROTOTYPE_SENSOR.height * zoom / 2)
+    )
     radius = sensor.height / 2
 
     reach = math.ceil(radius / recipe.fibre_pitch * 1.2)

@@ -13,18 +13,21 @@ _SAMPLES_PER_BAND = 1 << 16
 _GAUSSIAN_READ_ELECTRONS = 5.0
 
 
-def read_out(flux: Floats, sensor: Sensor, shutter: Shutter, random: np.random.Generator) -> Counts:
-    """The frame that a flux in counts per second gives."""
+def read_out(
+    flux: Floats, sensor: Sensor, shutter: Shutter, random: np.random.Generator, frame: Counts
+) -> None:
+    """Write the frame that a flux in counts per second gives."""
     rows = flux.reshape(sensor.size.height, -1)
     exposures = shutter.exposures(len(rows)).astype(np.float32)[:, None]
-    counts: Counts = np.empty(rows.shape, sensor.dtype)  # type: ignore[assignment]
+    counts = frame.reshape(rows.shape)
     step = max(_SAMPLES_PER_BAND // rows.shape[1], 1)
     for first in range(0, len(rows), step):
         band = slice(first, first + step)
         # Far beyond full scale every sample clips, and a Poisson draw would overflow.
-        signal = _with_noise(np.minimum(rows[band] * exposures[band], 100 * sensor.full_scale), sensor, random)
+        signal = _with_noise(
+            np.minimum(rows[band] * exposures[band], 100 * sensor.full_scale), sensor, random
+        )
         counts[band] = np.clip(signal + (sensor.black_level + 0.5), 0, sensor.full_scale)
-    return counts.reshape(sensor.frame_shape)
 
 
 def _with_noise(signal: Floats, sensor: Sensor, random: np.random.Generator) -> Floats:

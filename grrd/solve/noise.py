@@ -8,6 +8,16 @@ import numpy as np
 from grrd.model.sensor import Sensor
 
 
+class Trust(NamedTuple):
+    """What a step allows for beyond the sensor's noise."""
+
+    mismatch: float
+    """The model's relative error. Early steps allow more, since their estimate is still far off."""
+    saturated_weight: float = 1.0
+    saturated_level: float = 1.0
+    """A saturated sample is taken to be at least this many times full scale."""
+
+
 class SampleModel(NamedTuple):
     """With `b` in counts above black, a sample's variance is `dark + shot * b + mismatch * b^2`."""
 
@@ -34,6 +44,13 @@ class SampleModel(NamedTuple):
             saturates_at=threshold,
             saturated_bound=threshold - sensor.black_level,
             saturated_weight=1.0,
+        )
+
+    def with_trust(self, trust: Trust) -> "SampleModel":
+        return self._replace(
+            mismatch_variance=trust.mismatch**2,
+            saturated_weight=trust.saturated_weight,
+            saturated_bound=self.saturated_bound * trust.saturated_level,
         )
 
 

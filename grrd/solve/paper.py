@@ -36,12 +36,13 @@ DeviceArray = Any
 class Namespace:
     """An array library: a module like `numpy`, one like `scipy.sparse`, and the way back to the host."""
 
+    backend: str
     xp: Any
     sparse: Any
     to_host: Any
 
 
-SCIPY = Namespace(np, sparse, np.asarray)
+SCIPY = Namespace("cpu", np, sparse, np.asarray)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,19 +156,30 @@ class PaperSolver:
         smoothing: float = 1.0,
         iterations: int = ITERATIONS,
     ) -> None:
+        self.backend = namespace.backend
         self.operator = BayerOperator(calibration, namespace)
         is_permutation = self.operator.entries_per_sample < 1.5
         self.tau = smoothing * (PERMUTATION_TAU if is_permutation else BUNDLE_TAU)
         self._namespace, self._sensor, self._iterations = namespace, calibration.sensor, iterations
         self._range = self._sensor.full_scale - self._sensor.black_level
 
-    def solve(self, counts: Counts, shutter: Shutter) -> Picture:
-        return self.radiance(next(itertools.islice(self.iterates(counts, shutter), self._iterations, None)))
+    def solve(self, counts: Counts, shutter: Shutter, picture: Picture, *, follows: bool = False) -> float:
+        """Implements `Solver`. As published, it never starts from the frame before."""
+        counts = self._sensor.as_counts(counts)
+        picture[...] = self.radiance(
+            next(itertools.islice(self.iterates(counts, shutter), self._iterations, None))
+        )
+        samples = self.operator.samples(counts)
+        return sum(int((values >= self._sensor.full_scale).sum()) for values in samples) / sum(
+            map(len, samples)
+        )
 
     def measurements(self, counts: Counts) -> tuple[list[DeviceArray], list[DeviceArray]]:
         """`b` in 0..1, and the diagonal of `E`."""
         samples = self.operator.samples(counts)
-        measured = [(values.astype(np.float32) - self._sensor.black_level) / self._range for values in samples]
+        measured = [
+            (values.astype(np.float32) - self._sensor.black_level) / self._range for values in samples
+        ]
         return measured, [(values < self._sensor.full_scale).astype(np.float32) for values in samples]
 
     def start(self, measured: list[DeviceArray]) -> DeviceArray:

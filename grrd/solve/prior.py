@@ -1,22 +1,42 @@
+"""The prior: neighbouring points are tied by links that slacken across edges.
+
+With `z` the log of the scene, a link between two neighbours costs `1/2 dz' K dz`, where `dz` is
+their difference in R, G and B. `K` is renewed in every step from `C`, the 3x3 covariance of the
+differences around that link:
+
+    K = strength * trace(C)^(1/4) * inverse(C + floors)
+
+For one channel and a window of one link, this is reweighted least squares for `|dz|^(1/2)`, a sharper
+relative of TV. The covariance lets a colour that is saturated or unseen at a point follow the edges of
+the others. Nothing in it is learned from pictures but these few numbers.
+"""
+
 from typing import NamedTuple
 
 
 class Prior(NamedTuple):
     strength: float = 1.5
+
     own: float = 0.2
-    in_line: float = 0.1
-    parallel: float = 0.15
-    crossing: float = 0.075
-    grey_floor: float = 1.3e-4
-    hue_floor: float = 2.5e-5
-    hue_share: float = 0.003
-    grey_share: float = 0.0
-    knee: float = 0.0
-    noise_share: float = 0.2
+    """This and the next two weigh the differences in `C`: the link's own, ..."""
+    parallel: float = 0.45
+    """... the two beside it, ..."""
+    crossing: float = 0.03
+    """... and the four that meet its ends at a right angle."""
+
+    grey_floor: float = 2e-4
+    """Variance that is always allowed to a change of all three colours together."""
+    hue_floor: float = 1e-5
+    """Variance that is always allowed to each colour alone."""
+    hue_share: float = 0.002
+    """More of the same, as a share of `trace(C)`. It also keeps `C` invertible in float32."""
+
+    noise_share: float = 0.12
     noise_curvature: float = 300.0
+    """`C` gains `noise_share / (curvature + noise_curvature)`: poorly measured points do not lock flat."""
 
 
-def chebyshev(sweeps: int, lowest: float) -> list[tuple[float, float]]:
+def chebyshev(sweeps: int, lowest: float) -> tuple[tuple[float, float], ...]:
     """(relaxation, inertia) for each Jacobi sweep, best for eigenvalues from `lowest` to 2."""
     centre, radius = (2 + lowest) / 2, (2 - lowest) / 2
     rho = radius / centre
@@ -24,4 +44,4 @@ def chebyshev(sweeps: int, lowest: float) -> list[tuple[float, float]]:
     for _ in range(sweeps - 1):
         previous, rho = rho, 1 / (2 * centre / radius - rho)
         factors.append((2 * rho / radius, rho * previous))
-    return factors
+    return tuple(factors)

@@ -1,15 +1,46 @@
+"""What each step of the iteration does, and the steps that make up a preset."""
+
+from dataclasses import dataclass
 from typing import NamedTuple
 
+from grrd.solve.motion import Carry
+from grrd.solve.noise import Trust
+from grrd.solve.prior import Prior
+
 LARGEST_LOG = 25.0
+"""Bounds `z`, at 217 dB above the noise. Only a point whose samples all clip can get there."""
 LEAST_CURVATURE = 1e-3
+"""Keeps the step of a point that no fibre sees defined."""
 
 
-class Step(NamedTuple):
-    gain: float = 1.3
-    momentum: float = 0.5
-    braked_momentum: float = 0.5
+class Stride(NamedTuple):
+    """`z` moves by `gain * log(1 + g / d)`, with the ratio clipped, and then on by `momentum`."""
+
+    gain: float
+    momentum: float
+    braked_momentum: float
+    """Takes the place of `momentum` for a value that has just overshot."""
     least_ratio: float = 0.1
     largest_ratio: float = 10.0
-    mismatch: float = 0.007
-    saturated_weight: float = 1.0
-    faint: float = 0
+
+
+@dataclass(frozen=True)
+class Step:
+    stride: Stride
+    prior: Prior
+    sweeps: tuple[tuple[float, float], ...]
+    trust: Trust
+    every_block: bool
+    """Whether the adjoint takes the faint blocks too."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    glimpse: Trust
+    cold: tuple[Step, ...]
+    """For a frame on its own."""
+    warm: tuple[Step, ...] = ()
+    """For a frame that follows another. Without any, every frame starts cold."""
+    carry: Carry = Carry()  # noqa: RUF009
+    unsettled: float = 1.5
+    """A warm frame starts anew if its last correction is this many times that of the last cold one."""

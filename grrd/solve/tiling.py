@@ -39,12 +39,19 @@ def build_tiles(calibration: Calibration, strong_share: float = STRONG_SHARE) ->
         raise InputError("the calibration has no valid site that light reaches")
     typical_total = float(total_of_squares / total)
     thresholds = np.float32(strong_share) * peaks.max(axis=0)
-    parts = team.map(lambda _, top: _tile_band(calibration, shape, top, band(top), thresholds, typical_total), tops)
+    parts = team.map(
+        lambda _, top: _tile_band(calibration, shape, top, band(top), thresholds, typical_total), tops
+    )
     return TileMatrix(_join(parts), shape, typical_total, int(lit_sites) * shape.samples_per_site)
 
 
 def _tile_band(
-    calibration: Calibration, shape: TileShape, top: int, band: Sparse, thresholds: Floats, typical_total: float
+    calibration: Calibration,
+    shape: TileShape,
+    top: int,
+    band: Sparse,
+    thresholds: Floats,
+    typical_total: float,
 ) -> Tiles:
     """One band's tiles, with `starts` counted from its own first block and without the closing one."""
     width, scene = calibration.sensor.size.width, calibration.scene
@@ -114,7 +121,9 @@ def _survey(indptr: Array, indices: Array, data: Floats, peaks: Floats) -> tuple
 
 
 @kernel
-def _make_blocks(sites: Array, indptr: Array, indices: Array, data: Floats, thresholds: Floats) -> tuple[Array, ...]:
+def _make_blocks(
+    sites: Array, indptr: Array, indices: Array, data: Floats, thresholds: Floats
+) -> tuple[Array, ...]:
     """Each tile's blocks, strong ones first; then for each tile its totals, their largest, and its counts."""
     tile_count, most_blocks = len(sites), min(len(data), len(thresholds)) + 1
     # Room for the worst case; only the pages that are written become memory.

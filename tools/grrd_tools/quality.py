@@ -15,8 +15,12 @@ def pu21(luminance: Array) -> Array:
     return encoded
 
 
+def perceived(picture: Picture, truth: Picture) -> Array:
+    """PU21 values, with the truth's 99.9th percentile at 1000 cd/m2 and 0.1 cd/m2 added."""
+    return pu21(picture * (1000 / float(np.percentile(truth, 99.9))) + 0.1)
+
+
 def pu21_psnr(picture: Picture, truth: Picture) -> float:
-    """In dB over R, G and B, with the truth's 99.9th percentile at 1000 cd/m2 and 0.1 cd/m2 added."""
-    scale = 1000 / float(np.percentile(truth, 99.9))
-    error = pu21(picture * scale + 0.1) - pu21(truth * scale + 0.1)
+    """In dB, over R, G and B."""
+    error = perceived(picture, truth) - perceived(truth, truth)
     return float(10 * np.log10(_PEAK**2 / np.mean(error**2)))

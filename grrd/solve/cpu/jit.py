@@ -39,4 +39,6 @@ def at(array: Array, index: int) -> Any:
 
 @cache
 def _warn_of_no_cache() -> None:
-    log.warning("No folder for compiled kernels is writable, so every start compiles them. Set NUMBA_CACHE_DIR.")
+    log.warning(
+        "No folder for compiled kernels is writable, so every start compiles them. Set NUMBA_CACHE_DIR."
+    )

@@ -33,8 +33,8 @@ def _quads(*quads: int) -> list[int]:
 
 _load_quad, _load_two_quads = loader(4), loader(8)
 _repeat_quad = shuffler(*_quads(0, 0, 0, 0))
-_swap_neighbour_quads = shuffler(*_quads(1, 0, 3, 2))
-_own_quads, _swapped_quads = shuffler(*_quads(0, 5, 2, 7)), shuffler(*_quads(1, 4, 3, 6))
+_swap_quads = shuffler(*_quads(1, 0))
+_own_quads, _other_quads = shuffler(*_quads(0, 5, 2, 7)), shuffler(*_quads(4, 1, 6, 3))
 _low_half, _high_half = shuffler(*_quads(0, 1)), shuffler(*_quads(2, 3))
 
 
@@ -87,11 +87,12 @@ def _forward(weights: Array, points: Array, block: int, scene: Floats, sums: Flo
 
 
 @inline
-def _adjoint(weights: Array, points: Array, block: int, own: Lanes, swapped: Lanes, sums: Floats) -> None:
+def _adjoint(weights: Array, points: Array, block: int, own: Lanes, other: Lanes, sums: Floats) -> None:
     entries = load_halves(weights, block * LANES)
-    both = entries * own + _swap_neighbour_quads(entries, entries) * swapped
-    place = 2 * at(points, block)
-    store(sums, place, _load_two_quads(sums, place) + (_low_half(both, both) + _high_half(both, both)))
+    low, high, place = _low_half(entries, entries), _high_half(entries, entries), 2 * at(points, block)
+    straight = _load_two_quads(sums, place) + low * _low_half(own, own) + high * _high_half(own, own)
+    crossed = low * _low_half(other, other) + high * _high_half(other, other)
+    store(sums, place, straight + _swap_quads(crossed, crossed))
 
 
 @kernel
@@ -116,17 +117,12 @@ def fused_pass(
     starts, _, points, weights, totals, gains, top_rows, _ = tiles
     # A tile's adjoint runs one tile late, and hides the long chain from flux to weight behind it.
     waiting_start = waiting_stop = 0
-    own = swapped = splat(0.0)
+    own = other = splat(0.0)
     for tile in range(first, stop):
         block, end = at(starts, tile), at(starts, tile + 1)
         prefetch_far(points, block + _POINTS_AHEAD)
         prefetch_far(samples, (tile + _TILES_AHEAD) * LANES)
         prefetch_far(totals, (tile + _TILES_AHEAD) * LANES)
-        if tile % 16 == 0:
-            prefetch(starts, tile + _TILES_AHEAD)
-            prefetch(adjoint_stops, tile + _TILES_AHEAD)
-            prefetch(gains, tile + _TILES_AHEAD)
-            prefetch(top_rows, tile + _TILES_AHEAD)
         even = odd = splat(0.0)
         while block < end:
             prefetch_far(weights, block * LANES + _WEIGHTS_AHEAD)
@@ -146,11 +142,11 @@ def fused_pass(
         to_d = weight * exposure * (flux + load_halves(totals, tile * LANES))
 
         while waiting_start < waiting_stop:
-            _adjoint(weights, points, waiting_start, own, swapped, sums)
-            _adjoint(weights, points, waiting_start + 1, own, swapped, sums)
+            _adjoint(weights, points, waiting_start, own, other, sums)
+            _adjoint(weights, points, waiting_start + 1, own, other, sums)
             waiting_start += 2
         # Interleaving g's and d's quads lets one shuffle and one fold reduce both sums.
-        own, swapped = _own_quads(to_g, to_d), _swapped_quads(to_g, to_d)
+        own, other = _own_quads(to_g, to_d), _other_quads(to_g, to_d)
         waiting_start, waiting_stop = at(starts, tile), at(adjoint_stops, tile)
     for block in range(waiting_start, waiting_stop):
-        _adjoint(weights, points, block, own, swapped, sums)
+        _adjoint(weights, points, block, own, other, sums)

@@ -3,13 +3,13 @@
 The planes of one row lie together, and the margins let a kernel read past either end of a row.
 """
 
+import numpy as np
+
 from grrd.arrays import Floats
 from grrd.model.size import Size
 from grrd.solve.cpu.jit import inline
 from grrd.solve.cpu.simd import Lanes, load, splat, store
 from grrd.solve.tiles import LANES, aligned_zeros, padded_width
-
-import numpy as np
 
 MARGIN = LANES
 
@@ -37,7 +37,11 @@ def put(planes: Floats, row: int, plane: int, column: int, value: Lanes) -> None
 
 @inline
 def get_colour(planes: Floats, row: int, plane: int, column: int) -> Colour:
-    return get(planes, row, plane, column), get(planes, row, plane + 1, column), get(planes, row, plane + 2, column)
+    return (
+        get(planes, row, plane, column),
+        get(planes, row, plane + 1, column),
+        get(planes, row, plane + 2, column),
+    )
 
 
 @inline

@@ -1,14 +1,29 @@
 """Kernels that treat each scene point alone. Each takes the range of rows `first..stop`."""
 
+import numpy as np
+
 from grrd.arrays import Floats
 from grrd.solve.cpu.elementary import exp, log
 from grrd.solve.cpu.jit import inline, kernel
 from grrd.solve.cpu.planes import Colour, extend_row, get, get_colour, put, put_colour
-from grrd.solve.cpu.simd import Lanes, absolute, at_least, at_most, load, shuffler, splat, store, total, where_below
-from grrd.solve.schedule import LARGEST_LOG, LEAST_CURVATURE, Step
+from grrd.solve.cpu.simd import (
+    Lanes,
+    absolute,
+    at_least,
+    at_most,
+    load,
+    shuffler,
+    splat,
+    store,
+    total,
+    where_below,
+)
+from grrd.solve.schedule import LARGEST_LOG, LEAST_CURVATURE, Stride
 from grrd.solve.tiles import LANES
 
 Quad = tuple[Lanes, Lanes, Lanes, Lanes]
+
+_LARGEST_FLOAT = float(np.finfo(np.float32).max)
 
 _even, _odd = shuffler(*range(0, 32, 2)), shuffler(*range(1, 32, 2))
 _zip_low = shuffler(*(lane + side for lane in range(8) for side in (0, 16)))
@@ -45,7 +60,12 @@ def _drain_eight_points(sums: Floats, offset: int) -> Quad:
 @inline
 def _sums_of_channel(low: Quad, high: Quad, quad_colours: Floats, channel: int) -> tuple[Lanes, Lanes]:
     """`g` and `d` for one colour. They alternate in the lanes of `low` and `high`."""
-    a, b, c, d = quad_colours[0, channel], quad_colours[1, channel], quad_colours[2, channel], quad_colours[3, channel]
+    a, b, c, d = (
+        quad_colours[0, channel],
+        quad_colours[1, channel],
+        quad_colours[2, channel],
+        quad_colours[3, channel],
+    )
     first = low[0] * a + low[1] * b + low[2] * c + low[3] * d
     second = high[0] * a + high[1] * b + high[2] * c + high[3] * d
     return _even(first, second), _odd(first, second)
@@ -79,7 +99,14 @@ def _log_of_one_plus(value: Lanes) -> Lanes:
 
 @kernel
 def data_terms(
-    first: int, stop: int, width: int, sums: Floats, quad_colours: Floats, ahead: Floats, step: Step, terms: Floats
+    first: int,
+    stop: int,
+    width: int,
+    sums: Floats,
+    quad_colours: Floats,
+    ahead: Floats,
+    stride: Stride,
+    terms: Floats,
 ) -> None:
     """The data's pull on each `z`, as a parabola: planes 0..2 hold its curvature, and 3..5 its lowest point."""
     vectors = -(-width // LANES)
@@ -90,9 +117,9 @@ def data_terms(
             for channel in range(3):
                 g, d = _sums_of_channel(low, high, quad_colours, channel)
                 z = get(ahead, row, channel, column)
-                ratio = at_most(at_least(1.0 + g / (d + 1e-30), step.least_ratio), step.largest_ratio)
-                put(terms, row, channel, column, d * exp(z) * (1 / step.gain) + LEAST_CURVATURE)
-                put(terms, row, 3 + channel, column, z + step.gain * log(ratio))
+                ratio = at_most(at_least(1.0 + g / (d + 1e-30), stride.least_ratio), stride.largest_ratio)
+                put(terms, row, channel, column, d * exp(z) * (1 / stride.gain) + LEAST_CURVATURE)
+                put(terms, row, 3 + channel, column, z + stride.gain * log(ratio))
 
 
 @inline
@@ -110,7 +137,12 @@ def to_quads(first: int, stop: int, width: int, ahead: Floats, quad_colours: Flo
             x = exp(z[0]) - 1.0, exp(z[1]) - 1.0, exp(z[2]) - 1.0
             a, b = _quad_lane(x, quad_colours, 0), _quad_lane(x, quad_colours, 1)
             c, d = _quad_lane(x, quad_colours, 2), _quad_lane(x, quad_colours, 3)
-            low_ac, high_ac, low_bd, high_bd = _zip_low(a, c), _zip_high(a, c), _zip_low(b, d), _zip_high(b, d)
+            low_ac, high_ac, low_bd, high_bd = (
+                _zip_low(a, c),
+                _zip_high(a, c),
+                _zip_low(b, d),
+                _zip_high(b, d),
+            )
             offset = (row * vectors + vector) * 4 * LANES
             store(scene, offset, _zip_low(low_ac, low_bd))
             store(scene, offset + LANES, _zip_high(low_ac, low_bd))
@@ -120,7 +152,14 @@ def to_quads(first: int, stop: int, width: int, ahead: Floats, quad_colours: Flo
 
 @kernel
 def advance(
-    first: int, stop: int, width: int, inside: Floats, solved: Floats, step: Step, estimate: Floats, ahead: Floats
+    first: int,
+    stop: int,
+    width: int,
+    inside: Floats,
+    solved: Floats,
+    stride: Stride,
+    estimate: Floats,
+    ahead: Floats,
 ) -> float:
     """Accept `solved`, look ahead by the momentum, and give the sum of how far each value was corrected."""
     corrected = splat(0.0)
@@ -131,10 +170,24 @@ def advance(
                 correction = z - get(ahead, row, channel, column)
                 velocity = z - get(estimate, row, channel, column)
                 # A value that overshot loses its momentum, which keeps glints from ringing.
-                momentum = where_below(correction * velocity, 0.0, step.braked_momentum, step.momentum)
+                momentum = where_below(correction * velocity, 0.0, stride.braked_momentum, stride.momentum)
                 put(estimate, row, channel, column, z)
                 put(ahead, row, channel, column, at_most(at_least(z + momentum * velocity, 0.0), LARGEST_LOG))
                 corrected += absolute(correction) * load(inside, column)
         extend_row(estimate, row, width)
         extend_row(ahead, row, width)
     return total(corrected)  # type: ignore[no-any-return]
+
+
+@kernel
+def to_radiance(first: int, stop: int, width: int, estimate: Floats, unit: float, picture: Floats) -> None:
+    """`unit * (exp(z) - 1)`, as rows of R, G and B with no padding."""
+    line = np.empty((3, width + LANES), np.float32)
+    for row in range(first, stop):
+        for channel in range(3):
+            for column in range(0, width, LANES):
+                radiance = at_least(exp(get(estimate, row, channel, column)) - 1.0, 0.0) * unit
+                store(line, channel * line.shape[1] + column, at_most(radiance, _LARGEST_FLOAT))
+        for column in range(width):
+            for channel in range(3):
+                picture[row, column, channel] = line[channel, column]

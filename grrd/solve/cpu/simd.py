@@ -62,7 +62,9 @@ def _lanewise(emit: Emit, *kinds: Any) -> tuple[Any, Emit]:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_as_vector(context, builder, value, kind, vector.lanes) for value, kind in pairs))
+        return emit(
+            builder, *(_as_vector(context, builder, value, kind, vector.lanes) for value, kind in pairs)
+        )
 
     return vector(*kinds), lower
 
@@ -197,7 +199,9 @@ def loader(lanes: int) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             stored = ir.VectorType(context.get_data_type(array.dtype), lanes)
             loaded = builder.load(_address(context, builder, signature, values, stored), align=1)
-            return loaded if array.dtype == types.float32 else builder.uitofp(loaded, ir.VectorType(_F32, lanes))
+            return (
+                loaded if array.dtype == types.float32 else builder.uitofp(loaded, ir.VectorType(_F32, lanes))
+            )
 
         return Vector(lanes)(array, offset), lower
 
@@ -220,7 +224,9 @@ def load_halves(typer: Any, array: Any, offset: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         floats = ir.VectorType(_F32, LANES)
-        bits = builder.load(_address(context, builder, signature, values, ir.VectorType(_I16, LANES)), align=2)
+        bits = builder.load(
+            _address(context, builder, signature, values, ir.VectorType(_I16, LANES)), align=2
+        )
         if _converts_halves(context):
             return builder.fpext(builder.bitcast(bits, ir.VectorType(ir.HalfType(), LANES)), floats)
         # Without the instruction LLVM would call a helper that Numba does not link.
@@ -238,7 +244,9 @@ def store_halves(typer: Any, array: Any, offset: Any, vector: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         rebiased = builder.fmul(values[2], _constant(_F32, [2.0**-112] * LANES))
-        rounded = builder.add(builder.bitcast(rebiased, ir.VectorType(_I32, LANES)), _constant(_I32, [1 << 12] * LANES))
+        rounded = builder.add(
+            builder.bitcast(rebiased, ir.VectorType(_I32, LANES)), _constant(_I32, [1 << 12] * LANES)
+        )
         bits = builder.trunc(builder.lshr(rounded, _constant(_I32, [13] * LANES)), ir.VectorType(_I16, LANES))
         builder.store(bits, _address(context, builder, signature, values, bits.type), align=2)
 

@@ -49,8 +49,6 @@ def _link(z: Floats, row: int, column: int, down: int, across: int, noise: Colou
     zero = splat(0.0)
     here, there = _point(z, row, column), _point(z, row + down, column + across)
     m = _add_outer((noise[0], noise[1], noise[2], zero, zero, zero), here, there, prior.own)
-    m = _add_outer(m, here, _point(z, row - down, column - across), prior.in_line)
-    m = _add_outer(m, there, _point(z, row + 2 * down, column + 2 * across), prior.in_line)
     for side in (-1, 1):
         beside_here = _point(z, row + side * across, column + side * down)
         beside_there = _point(z, row + down + side * across, column + across + side * down)
@@ -60,12 +58,19 @@ def _link(z: Floats, row: int, column: int, down: int, across: int, noise: Colou
 
     trace = m[0] + m[1] + m[2] + 3 * prior.grey_floor
     hue = prior.hue_floor + prior.hue_share * trace
-    grey = prior.grey_floor + prior.grey_share * trace
+    grey = prior.grey_floor
     adjugate, determinant = _adjugate(
         (m[0] + grey + hue, m[1] + grey + hue, m[2] + grey + hue, m[3] + grey, m[4] + grey, m[5] + grey)
     )
-    k = prior.strength * sqrt(sqrt(trace + prior.knee)) / determinant
-    return adjugate[0] * k, adjugate[1] * k, adjugate[2] * k, adjugate[3] * k, adjugate[4] * k, adjugate[5] * k
+    k = prior.strength * sqrt(sqrt(trace)) / determinant
+    return (
+        adjugate[0] * k,
+        adjugate[1] * k,
+        adjugate[2] * k,
+        adjugate[3] * k,
+        adjugate[4] * k,
+        adjugate[5] * k,
+    )
 
 
 @inline
@@ -84,7 +89,14 @@ def link_neighbours(
             c = get_colour(terms, row, 0, column)
             share, least = prior.noise_share, prior.noise_curvature
             noise = share / (c[0] + least), share / (c[1] + least), share / (c[2] + least)
-            _put_link(links, row, ACROSS, column, _link(z, row, column, 0, 1, noise, prior), load(inside, column + 1))
+            _put_link(
+                links,
+                row,
+                ACROSS,
+                column,
+                _link(z, row, column, 0, 1, noise, prior),
+                load(inside, column + 1),
+            )
             exists = load(inside, column) * has_next_row
             _put_link(links, row, DOWN, column, _link(z, row, column, 1, 0, noise, prior), exists)
 
@@ -99,7 +111,9 @@ def _times(m: Matrix, v: Colour) -> Colour:
 
 
 @inline
-def _pull(m: Matrix, force: Colour, links: Floats, row: int, plane: int, column: int, stretch: Colour) -> tuple[Matrix, Colour]:
+def _pull(
+    m: Matrix, force: Colour, links: Floats, row: int, plane: int, column: int, stretch: Colour
+) -> tuple[Matrix, Colour]:
     """Add one link to a point's stiffness and to the force on it."""
     a, b = get_colour(links, row, plane, column), get_colour(links, row, plane + 3, column)
     f = _times((a[0], a[1], a[2], b[0], b[1], b[2]), stretch)
@@ -142,7 +156,10 @@ def sweep(
         for column in range(0, width, LANES):
             z = get_colour(current, row, 0, column)
             c, wanted = get_colour(terms, row, 0, column), _minus(get_colour(terms, row, 3, column), z)
-            m, f = (c[0], c[1], c[2], zero, zero, zero), (c[0] * wanted[0], c[1] * wanted[1], c[2] * wanted[2])
+            m, f = (
+                (c[0], c[1], c[2], zero, zero, zero),
+                (c[0] * wanted[0], c[1] * wanted[1], c[2] * wanted[2]),
+            )
             m, f = _pull(m, f, links, row, ACROSS, column, _minus(_point(current, row, column + 1), z))
             m, f = _pull(m, f, links, row, ACROSS, column - 1, _minus(_point(current, row, column - 1), z))
             m, f = _pull(m, f, links, row, DOWN, column, _minus(_point(current, row + 1, column), z))

@@ -12,14 +12,23 @@ import xxhash
 from grrd.arrays import Counts, Picture
 from grrd.atomic import atomic_output
 from grrd.files.text import read_json
+from grrd.model.choices import Preset
 from grrd.sim.framing import fit_to_scene
 from grrd.sim.head import synthesise
 from grrd.sim.recipe import load_recipe
 from grrd.solve import paper
+from grrd.solve.cpu.engine import CpuEngine
+from grrd.solve.fista import FistaSolver
+from grrd.solve.presets import plan_for
+from grrd.solve.schedule import Plan
+from grrd.solve.solver import Solver, new_picture
+from grrd.solve.tiles import TileMatrix
+from grrd.solve.tiling import build_tiles
 from grrd_tools.quality import pu21_psnr
 
 # The central 400 of a file's 512 pixels, which leaves room to pan.
 ZOOM = 512 / 400
+_PAN_SHARE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,19 +48,52 @@ class Rig:
     def published(self) -> paper.PaperSolver:
         return paper.PaperSolver(self.calibration)
 
+    @cached_property
+    def live(self) -> FistaSolver:
+        return self.solver(plan_for(Preset.LIVE))
+
+    @cached_property
+    def best(self) -> FistaSolver:
+        return self.solver(plan_for(Preset.BEST))
+
+    @cached_property
+    def tiles(self) -> TileMatrix:
+        return build_tiles(self.calibration)
+
+    def engine(self) -> CpuEngine:
+        return CpuEngine(self.tiles, self.head.sensor, self.head.scene)
+
+    def solver(self, plan: Plan) -> FistaSolver:
+        return FistaSolver(self.engine(), self.tiles, self.head.sensor, plan)
+
     def shoot(self, picture: Picture, saturation: float, seed: int = 0, zoom: float = ZOOM) -> Shot:
         scene = fit_to_scene(picture, self.head.scene, zoom)
         return self.expose(scene * np.float32(self.head.gain_for(scene, self.shutter, saturation)), seed)
 
+    def pan(self, picture: Picture, saturation: float, frames: int) -> list[Shot]:
+        """A view that moves by 0.5% of its side a frame, which is two points at full size."""
+        places = (np.arange(frames) - frames / 2) * _PAN_SHARE / ((ZOOM - 1) / 2)
+        views = [fit_to_scene(picture, self.head.scene, ZOOM, (place, 0)) for place in places]
+        gain = np.float32(self.head.gain_for(views[-1], self.shutter, saturation))
+        return [self.expose(view * gain, seed) for seed, view in enumerate(views)]
+
     def expose(self, truth: Picture, seed: int) -> Shot:
         return Shot(truth, self.head.expose(truth, self.shutter, np.random.default_rng(seed)))
+
+    def solve(self, solver: Solver, shot: Shot, *, follows: bool = False) -> Picture:
+        picture = new_picture(self.head.scene)
+        solver.solve(shot.counts, self.shutter, picture, follows=follows)
+        return picture
+
+    def score(self, solver: Solver, shot: Shot, *, follows: bool = False) -> float:
+        return pu21_psnr(self.solve(solver, shot, follows=follows), shot.truth)
 
     def published_score(self, shot: Shot) -> float:
         """Kept on disk for this very frame and calibration, since one takes minutes."""
         scores = read_json(self._scores_path) if self._scores_path.exists() else {}
         key = xxhash.xxh3_128_hexdigest(shot.counts.tobytes())
         if key not in scores:
-            scores[key] = pu21_psnr(self.published.solve(shot.counts, self.shutter), shot.truth)
+            scores[key] = self.score(self.published, shot)
             with atomic_output(self._scores_path) as partial:
                 partial.write_text(json.dumps(scores, indent=1))
         return float(scores[key])

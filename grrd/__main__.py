@@ -1,0 +1,3 @@
+from grrd.cli.main import main
+
+main()

@@ -1,0 +1,106 @@
+"""What all the commands share: options, logging, and how a failure ends."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any, NoReturn, TypeVar
+
+import typer
+
+import grrd
+from grrd.errors import GrrdError, InputError, reason
+from grrd.model.shutter import parse_time
+from grrd.model.size import Size
+
+Value = TypeVar("Value")
+
+log = logging.getLogger("grrd")
+
+
+def _option(parse: Callable[[str], Value], metavar: str, description: str, *names: str) -> Any:
+    def parser(text: str) -> Value:
+        try:
+            return parse(text)
+        except InputError as error:
+            raise typer.BadParameter(str(error)) from error
+
+    return typer.Option(*names, parser=parser, metavar=metavar, help=description)
+
+
+def size_option(description: str) -> Any:
+    return _option(Size.parse, "WxH", description)
+
+
+T0 = Annotated[float | None, _option(parse_time, "TIME", "Exposure of the first row, such as 189us.", "--t0")]
+LineTime = Annotated[float | None, _option(parse_time, "TIME", "What each further row adds, such as 51us.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"grrd {grrd.__version__}")
+        raise typer.Exit
+
+
+def new_app(description: str) -> typer.Typer:
+    app = typer.Typer(
+        help=description,
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+
+    @app.callback()
+    def options(
+        version: Annotated[
+            bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+        ] = False,
+    ) -> None:
+        pass
+
+    return app
+
+
+class _OneLine(logging.Formatter):
+    """Control characters in a file's name must not forge a line or steer the terminal."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        level = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        return level + printable(record.getMessage())
+
+
+def printable(text: str) -> str:
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def run_app(app: typer.Typer) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_OneLine())
+    for name in ("grrd", "grrd_tools"):
+        logging.getLogger(name).handlers = [handler]
+        logging.getLogger(name).setLevel(logging.INFO)
+    try:
+        app()
+    except (GrrdError, MemoryError, OSError) as error:
+        sys.exit(report_failure(error))
+
+
+def report_failure(error: BaseException) -> int:
+    """Say what went wrong, and give the exit status for it."""
+    if isinstance(error, GrrdError):
+        log.error("%s", error)
+        return error.exit_status
+    if isinstance(error, MemoryError):
+        log.error("out of memory: %s", reason(error))
+    else:
+        log.error("%s%s", f"{name}: " if (name := getattr(error, "filename", None)) else "", reason(error))
+    return 1
+
+
+def exit_at_once(status: int) -> NoReturn:
+    """Skip the interpreter's shutdown, which would wait for a busy thread or crash under it."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)

@@ -1,0 +1,97 @@
+"""The daemon's settings, from a TOML file and from flags. docs/daemon.md explains each."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from grrd.errors import InputError
+from grrd.files.text import Seconds, read_toml, validated
+from grrd.model.choices import LEAST_SMOOTHING, MOST_SMOOTHING, Backend, Preset
+from grrd.model.shutter import LONGEST_TIME, SHORTEST_TIME
+from grrd.wire.endpoints import DEFAULT_CONTROL, DEFAULT_PUBLISH, checked_endpoint, is_local
+from grrd.wire.messages import WireType
+
+_SLOWEST_FPS = 1e-4
+
+
+def _checked_camera(text: str) -> str:
+    kind, _, argument = text.partition(":")
+    if not (text == "sim" or (kind == "replay" and argument) or kind == "vimba") or "\0" in text:
+        raise InputError(f"{text!r} is not a camera; write sim, replay:DIR or vimba[:ID]")
+    return text
+
+
+def _checked_path(value: object) -> object:
+    if not isinstance(value, str | Path) or value == "" or "\0" in str(value):
+        raise InputError(f"{value!r} is not the name of a file")
+    return value
+
+
+Endpoint = Annotated[str, AfterValidator(checked_endpoint)]
+FileName = Annotated[Path, BeforeValidator(_checked_path)]
+
+
+class _EachSetting(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    calibration: FileName | None = None
+    camera: Annotated[str, AfterValidator(_checked_camera)] = "sim"
+    scene: FileName | None = None
+    t0: Annotated[Seconds, Field(ge=SHORTEST_TIME, le=LONGEST_TIME)] | None = None
+    line_time: Annotated[Seconds, Field(ge=0, le=LONGEST_TIME)] | None = None
+    fps: float | None = Field(default=None, ge=0, strict=True)
+    frames: int | None = Field(default=None, ge=1, strict=True)
+
+    preset: Preset = Preset.LIVE
+    backend: Backend = Backend.AUTO
+    smoothing: float = Field(default=1.0, ge=LEAST_SMOOTHING, le=MOST_SMOOTHING, strict=True)
+
+    publish: Endpoint = DEFAULT_PUBLISH
+    control: Endpoint = DEFAULT_CONTROL
+    publish_unencrypted: bool = Field(default=False, strict=True)
+    dtype: WireType = "float16"
+
+
+class Settings(_EachSetting):
+    @property
+    def camera_kind(self) -> str:
+        return self.camera.partition(":")[0]
+
+    @property
+    def camera_argument(self) -> str:
+        return self.camera.partition(":")[2]
+
+    @property
+    def is_lossless(self) -> bool:
+        return self.fps == 0
+
+    @model_validator(mode="after")
+    def _agree(self) -> "Settings":
+        if self.camera_kind != "sim" and self.calibration is None:
+            raise InputError(f"calibration: the {self.camera_kind} camera needs one; give --calibration")
+        if self.camera_kind != "sim" and self.scene is not None:
+            raise InputError(f"scene: only the sim camera looks at one, and the camera is {self.camera_kind}")
+        if self.fps and self.fps < _SLOWEST_FPS:
+            raise InputError(f"fps: must be 0, or at least {_SLOWEST_FPS}")
+        if self.publish == self.control and not self.publish.endswith((":*", ":0")):
+            raise InputError(f"publish and control cannot share {self.publish}")
+        if not is_local(self.control):
+            raise InputError(f"control: {self.control} is open to other machines; use loopback or ipc://")
+        if not is_local(self.publish) and not self.publish_unencrypted:
+            raise InputError(
+                f"publish: anyone who can reach {self.publish} could watch; to allow that, set publish_unencrypted"
+            )
+        return self
+
+
+def load_settings(config: Path | None, flags: dict[str, Any]) -> Settings:
+    """Flags that are not None win over the file. Paths in the file are relative to its folder."""
+    stored: dict[str, Any] = {}
+    if config is not None:
+        stored = validated(_EachSetting, read_toml(config), config).model_dump(exclude_unset=True)
+        for key in {"calibration", "scene"} & stored.keys():
+            stored[key] = config.parent / stored[key]
+        if stored.get("camera", "").startswith("replay:"):
+            stored["camera"] = f"replay:{config.parent / stored['camera'].removeprefix('replay:')}"
+    return validated(Settings, stored | {name: value for name, value in flags.items() if value is not None})

@@ -1,0 +1,74 @@
+"""The iteration behind `live` and `best`, for any back end. docs/method.md gives the reasons.
+
+With `A = S P`, weights `w` from the noise model, and `z = log(1 + x)`, each step is
+
+    g = A' w (b - A x),   d = A' w A (x + 1)             one pass over P
+    z = argmin  1/2 d (x + 1) (z - ahead - log(1 + g / d))^2 + prior(z)
+    ahead = z + momentum (z - last z)
+"""
+
+import math
+
+from grrd.arrays import Counts, Picture
+from grrd.model.sensor import Cfa, Sensor
+from grrd.model.shutter import Shutter
+from grrd.solve.engine import Engine, Exposure, Outcome
+from grrd.solve.noise import SampleModel
+from grrd.solve.schedule import Plan, Step
+from grrd.solve.tiles import TileMatrix
+
+
+class FistaSolver:
+    def __init__(self, engine: Engine, matrix: TileMatrix, sensor: Sensor, plan: Plan) -> None:
+        self.backend = engine.backend
+        self._engine, self._sensor, self._plan = engine, sensor, plan
+        self._typical_total, self._lit_samples = matrix.typical_total, matrix.lit_samples
+        self._model = SampleModel.of(sensor)
+        self._last_shutter: Shutter | None = None
+        self._cold_correction = 0.0
+        self.restarts = 0
+        """How many frames could not follow from the one before, as after a scene cut."""
+
+    def solve(self, counts: Counts, shutter: Shutter, picture: Picture, *, follows: bool = False) -> float:
+        self._engine.load(self._sensor.as_counts(counts), self._exposure(shutter), self._model.saturates_at)
+        if follows and self._plan.warm and shutter == self._last_shutter:
+            outcome = self._engine.perform(self._follow, picture)
+            if self._is_unsettled(outcome):
+                self.restarts += 1
+                self._cold_correction = self._engine.perform(self._restart, picture).correction
+        else:
+            outcome = self._engine.perform(self._start, picture)
+            self._cold_correction = outcome.correction
+        self._last_shutter = shutter
+        if self._sensor.cfa is Cfa.MONO:
+            picture[..., 0] = picture[..., 2] = picture[..., 1]  # They differ by rounding alone.
+        return outcome.saturated_samples / self._lit_samples
+
+    def _start(self) -> None:
+        self._glimpse()
+        self._restart()
+
+    def _restart(self) -> None:
+        self._engine.start_from_glimpse()
+        self._take(self._plan.cold)
+
+    def _follow(self) -> None:
+        self._glimpse()
+        self._engine.start_from_last(self._plan.carry)
+        self._take(self._plan.warm)
+
+    def _glimpse(self) -> None:
+        self._engine.glimpse(self._model.with_trust(self._plan.glimpse))
+
+    def _take(self, steps: tuple[Step, ...]) -> None:
+        for step in steps:
+            self._engine.iterate(self._model.with_trust(step.trust), step)
+
+    def _is_unsettled(self, outcome: Outcome) -> bool:
+        """A last step well above that of a cold start means that a cold start would do better."""
+        return outcome.correction > self._plan.unsettled * self._cold_correction
+
+    def _exposure(self, shutter: Shutter) -> Exposure:
+        per_second = math.sqrt(self._model.dark_variance) / shutter.longest(self._sensor.size.height)
+        unit = per_second / self._typical_total
+        return Exposure(shutter.t0 * per_second, shutter.line_time * per_second, unit)

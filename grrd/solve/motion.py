@@ -1,0 +1,23 @@
+"""How the last picture is carried over to the next frame.
+
+The picture is cut into square cells. Each is matched against the new frame's glimpse at every whole
+shift within reach, chooses its shift together with its neighbours, and moves by cubic interpolation.
+"""
+
+from typing import NamedTuple
+
+CELL = 16
+REACH = 8
+"""The largest shift, in points a frame. Faster motion counts as a scene cut."""
+SHIFTS = 2 * REACH + 1
+MATCH_STRIDE = 2
+"""Only every second row of a cell is matched: the glimpse is too blurred for the others to add much."""
+
+
+class Carry(NamedTuple):
+    tolerance: float = 1.0
+    """A change of the glimpse's log beyond this is no noise: it is new light, and goes into the start."""
+    cost_floor: float = 1e-3
+    """Added to a cell's mean squared mismatch before the log, so that blank cells have no say."""
+    stillness: float = 1e-3
+    """The cost of each point of shift. It settles ties in favour of no motion."""

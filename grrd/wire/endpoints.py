@@ -1,0 +1,62 @@
+"""Where the daemon listens."""
+
+import ipaddress
+import re
+import socket
+from pathlib import Path
+
+import zmq
+
+from grrd.errors import GrrdError, InputError
+
+DEFAULT_PUBLISH = "tcp://127.0.0.1:5570"
+DEFAULT_CONTROL = "tcp://127.0.0.1:5571"
+
+_TCP = re.compile(r"tcp://(?P<host>\[[0-9a-fA-F:.]+\]|[\w.*-]+):(?P<port>\d{1,5}|\*)", re.ASCII)
+
+
+def checked_endpoint(endpoint: str) -> str:
+    if endpoint.startswith("ipc://") and "\0" not in endpoint and len(endpoint) > len("ipc://"):
+        return endpoint
+    match = _TCP.fullmatch(endpoint)
+    if not match or (match["port"] != "*" and int(match["port"]) > 65535):
+        raise InputError(f"{endpoint!r} is not an endpoint; write tcp://HOST:PORT or ipc://PATH")
+    # ZeroMQ resolves no names when it binds.
+    return f"tcp://127.0.0.1:{match['port']}" if match["host"] == "localhost" else endpoint
+
+
+def is_local(endpoint: str) -> bool:
+    match = _TCP.fullmatch(endpoint)
+    if not match:
+        return endpoint.startswith("ipc://")
+    try:
+        return ipaddress.ip_address(match["host"].strip("[]")).is_loopback
+    except ValueError:
+        return match["host"] == "lo"
+
+
+def bind(listener: "zmq.Socket[bytes]", endpoint: str, setting: str) -> str:
+    """Listen, and give the endpoint with any wildcard port filled in."""
+    problem = _why_taken(endpoint.removeprefix("ipc://")) if endpoint.startswith("ipc://") else None
+    if problem is None:
+        try:
+            listener.ipv6 = endpoint.startswith("tcp://[")
+            listener.bind(endpoint)
+            return listener.getsockopt_string(zmq.LAST_ENDPOINT)
+        except zmq.ZMQError as error:
+            problem = zmq.strerror(error.errno or 0)
+    advice = f"; stop the other program, or choose another with --{setting}" if "in use" in problem else ""
+    raise GrrdError(f"{setting}: cannot listen on {endpoint}: {problem}{advice}")
+
+
+def _why_taken(path: str) -> str | None:
+    """ZeroMQ would delete whatever is at an `ipc://` path, be it a file or another daemon's socket."""
+    try:
+        if Path(path).exists() and not Path(path).is_socket():
+            return "a file of that name is in the way"
+        with socket.socket(socket.AF_UNIX) as probe:
+            probe.settimeout(1)
+            probe.connect(path)
+    except OSError:
+        return None
+    return "Address already in use"

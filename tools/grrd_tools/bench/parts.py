@@ -1,0 +1,42 @@
+"""The parts of the benchmark, what each is given, and what it gives back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+from pathlib import Path
+
+from grrd.arrays import Picture
+
+
+class Part(str, Enum):
+    SPEED = "speed"
+    SCALING = "scaling"
+    QUALITY = "quality"
+    STREAM = "stream"
+    WEDGE = "wedge"
+    STEADINESS = "steadiness"
+    PEERS = "peers"
+
+
+@dataclass(frozen=True, eq=False)
+class Bench:
+    scenes: dict[str, Picture]
+    side: int
+    """Of the full-size scene. The other heads are sized in proportion."""
+    folder: Path
+
+    @property
+    def small_side(self) -> int:
+        return max(self.side // 4, 16)
+
+
+def table(heading: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """In Markdown."""
+    lines = [heading, ["---"] * len(heading), *rows]
+    return "\n".join("| " + " | ".join(_cell(value) for value in line) + " |" for line in lines)
+
+
+def _cell(value: object) -> str:
+    return "".join(
+        f"\\{char}" if char in "\\|<[" else char if char.isprintable() else "?" for char in str(value)
+    )

@@ -1,0 +1,64 @@
+"""Runs the parts of the benchmark, and writes each one's tables to a Markdown file."""
+
+import logging
+import platform
+from collections.abc import Callable
+from pathlib import Path
+
+import llvmlite.binding
+import numba
+import numpy as np
+import scipy
+
+from grrd.arrays import Picture
+from grrd.atomic import atomic_output
+from grrd.errors import InputError, reason
+from grrd.files.pictures import read_picture
+from grrd.model.size import Size
+from grrd.sim.endoscope import Endoscope
+from grrd.solve.cpu.team import default_threads
+from grrd_tools.bench import peers, pictures, speed, steadiness, wedge
+from grrd_tools.bench.parts import Bench, Part
+
+_MEASURE: dict[Part, Callable[[Bench], str]] = {
+    Part.SPEED: speed.measure_speed,
+    Part.SCALING: speed.measure_scaling,
+    Part.QUALITY: pictures.measure_quality,
+    Part.STREAM: pictures.measure_stream,
+    Part.WEDGE: wedge.measure_wedge,
+    Part.STEADINESS: steadiness.measure_steadiness,
+    Part.PEERS: peers.measure_peers,
+}
+
+log = logging.getLogger(__name__)
+
+
+def run_bench(parts: list[Part], scenes: Path | None, side: int, folder: Path) -> None:
+    bench = Bench(_load_scenes(scenes), side, folder)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: the folder cannot be made: {reason(error)}") from error
+    for part in parts:
+        log.info("Measuring %s", part.value)
+        report = f"## {part.value}\n\n{_MEASURE[part](bench)}\n\n{_machine()}\n"
+        print(report, flush=True)
+        with atomic_output(folder / f"{part.value}.md") as partial:
+            partial.write_text(report, encoding="utf-8")
+
+
+def _load_scenes(folder: Path | None) -> dict[str, Picture]:
+    if folder is None:
+        return {"built-in": Endoscope(Size(512, 512)).view(0)}
+    paths = sorted(path for path in folder.glob("[!.]*") if path.suffix.lower() in (".exr", ".hdr", ".pfm"))
+    if not paths:
+        raise InputError(f"{folder}: holds no HDR pictures (.exr, .hdr, .pfm)")
+    return {path.name: read_picture(path) for path in paths}
+
+
+def _machine() -> str:
+    return (
+        f"{default_threads()} cores, {platform.machine()} ({llvmlite.binding.get_host_cpu_name()}), "
+        f"Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}, "
+        f"Numba {numba.__version__}"
+    )

@@ -1,0 +1,78 @@
+"""A real `grrd run` in a process of its own, seen as a subscriber and the kernel see it."""
+
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import zmq
+
+from grrd.errors import GrrdError
+from grrd.model.shutter import Shutter
+from grrd_tools.bench.rig import Shot
+
+_FRAMES_TO_SETTLE = 4
+
+
+class WatchedDaemon:
+    def __init__(self, process: "subprocess.Popen[str]", subscriber: "zmq.Socket[bytes]") -> None:
+        self._process, self._subscriber = process, subscriber
+        started = time.perf_counter()
+        self.seconds_to_first_frame = self._next_frame() - started
+        process.send_signal(signal.SIGSTOP)
+
+    def run_frames(self, count: int) -> tuple[float, float]:
+        """Let it run, and give the seconds and the newly touched pages for each frame. Otherwise it is paused."""
+        while self._subscriber.poll(0):
+            self._subscriber.recv()
+        self._process.send_signal(signal.SIGCONT)
+        started = [self._next_frame() for _ in range(_FRAMES_TO_SETTLE)][-1]
+        faults = self._page_faults()
+        ended = [self._next_frame() for _ in range(count)][-1]
+        self._process.send_signal(signal.SIGSTOP)
+        return (ended - started) / count, (self._page_faults() - faults) / count
+
+    @property
+    def peak_bytes(self) -> int:
+        status = Path(f"/proc/{self._process.pid}/status").read_text()
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
+
+    def _page_faults(self) -> int:
+        return int(Path(f"/proc/{self._process.pid}/stat").read_text().rpartition(")")[2].split()[7])
+
+    def _next_frame(self) -> float:
+        while not self._subscriber.poll(200):
+            if self._process.poll() is not None:
+                raise GrrdError(f"the daemon ended: {self._process.communicate()[1].strip()}")
+        self._subscriber.recv(copy=False)
+        return time.perf_counter()
+
+
+@contextmanager
+def replaying(calibration: Path, shots: list[Shot], shutter: Shutter) -> Iterator[WatchedDaemon]:
+    """The frames play forth and back, as fast as they can be solved."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        zmq.Context() as context,
+        context.socket(zmq.SUB) as subscriber,
+    ):
+        for number, shot in enumerate(shots + shots[-2:0:-1]):
+            np.save(Path(folder, f"{number}.npy"), shot.counts)
+        subscriber.subscribe(b"hdr\0")
+        subscriber.connect(f"ipc://{folder}/publish")
+        command = [
+            sys.executable, "-m", "grrd", "run", f"--calibration={calibration}", f"--camera=replay:{folder}",
+            f"--t0={shutter.t0}", f"--line-time={shutter.line_time}", "--fps=0", "--backend=cpu",
+            f"--publish=ipc://{folder}/publish", f"--control=ipc://{folder}/control",
+        ]  # fmt: skip
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+            try:
+                yield WatchedDaemon(process, subscriber)
+            finally:
+                process.kill()

@@ -1,0 +1,26 @@
+"""Calibrations from the matrices of other programs."""
+
+from pathlib import Path
+
+from grrd.errors import InputError
+from grrd.files.matrices import from_column_order, read_matrix
+from grrd.model.calibration import Calibration, Origin, check_geometry
+from grrd.model.calibration_file import with_content_id
+from grrd.model.matrix import MatrixInMemory
+from grrd.model.sensor import Sensor
+from grrd.model.size import Size
+
+
+def import_matrix(path: Path, sensor: Sensor, scene: Size, order: str) -> Calibration:
+    matrix = read_matrix(path)
+    try:
+        check_geometry(sensor, scene, matrix.shape)
+        if order == "F":
+            matrix = from_column_order(matrix, sensor.size, scene)
+        checked = MatrixInMemory(matrix)
+        if not checked.rows(0, sensor.size.area).data.any():
+            raise InputError("the matrix is all zeros: no light reaches the sensor")
+        origin = Origin("import", {"file": path.name, "order": order})
+        return with_content_id(Calibration("", sensor, scene, checked, origin))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error

@@ -1,0 +1,25 @@
+"""A calibration in a few lines, for people."""
+
+import numpy as np
+
+from grrd.model.calibration import Calibration
+
+_ROWS_PER_BAND = 64
+
+
+def summarise(calibration: Calibration) -> dict[str, str]:
+    sensor, scene, origin = calibration.sensor, calibration.scene, calibration.origin
+    lit_sites, seen = 0, np.zeros(scene.area, bool)
+    for top in range(0, sensor.size.height, _ROWS_PER_BAND):
+        band = calibration.valid_rows(top, min(top + _ROWS_PER_BAND, sensor.size.height))
+        lit_sites += int(np.count_nonzero(np.diff(band.indptr)))
+        seen[band.indices] = True
+    return {
+        "id": calibration.id,
+        "made": f"{origin.created} by {origin.method}",
+        "sensor": f"{sensor.size} {sensor.cfa.value}, {sensor.bits} bits, black level {sensor.black_level:g}",
+        "noise": f"{sensor.read_noise:g} counts of read noise, {sensor.electrons_per_count:g} electrons a count",
+        "sites": f"{lit_sites:,} lit, {len(calibration.invalid_sites):,} invalid",
+        "scene": f"{scene}, of which {scene.area - int(seen.sum()):,} points are unseen",
+        "entries": f"{calibration.matrix.entries:,}",
+    }

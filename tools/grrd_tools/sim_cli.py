@@ -1,0 +1,81 @@
+"""The `grrd-sim` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from grrd.atomic import check_distinct, check_writable
+from grrd.cli.common import T0, LineTime, log, new_app, run_app
+from grrd.errors import InputError
+from grrd.files.pictures import read_picture, write_exr
+from grrd.files.raw import check_raw_destination, write_raw
+from grrd.model.calibration_file import load_calibration
+from grrd.sim.framing import fit_to_scene
+from grrd.sim.head import SimulatedHead
+from grrd_tools.bench.parts import Part
+
+app = new_app("Simulate a camera head, and measure grrd on it.")
+
+
+@app.command()
+def capture(
+    scene: Annotated[Path, typer.Argument(metavar="SCENE", help="An HDR picture.")],
+    calibration: Annotated[Path, typer.Option(metavar="CAL", help="The head to simulate.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="RAW", help="A .png, .tif or .npy file.")],
+    saturation: Annotated[float, typer.Option(help="The share of lit samples that clip.")] = 0.01,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="For the noise.")] = 0,
+    t0: T0 = None,
+    line_time: LineTime = None,
+    truth: Annotated[
+        Path | None, typer.Option(metavar="EXR", help="Also write the scene as it was exposed.")
+    ] = None,
+) -> None:
+    """Write one raw frame of a scene, and its shutter times as JSON of the same stem."""
+    if not 0 <= saturation < 1:
+        raise InputError(f"saturation is a share from 0 to below 1, such as 0.01 for 1%, not {saturation:g}")
+    check_raw_destination(output)
+    check_distinct(output, scene, calibration)
+    if truth is not None:
+        if truth.suffix.lower() != ".exr":
+            raise InputError(f"{truth}: the truth is written as .exr; give a name that ends so")
+        check_writable(truth)
+        check_distinct(truth, scene, calibration)
+
+    picture, stored = read_picture(scene), load_calibration(calibration)
+    head = SimulatedHead.behind(stored)
+    shutter, view = head.shutter.but(t0, line_time), fit_to_scene(picture, head.scene)
+    try:
+        gain = head.gain_for(view, shutter, saturation)
+    except InputError as error:
+        raise InputError(f"{scene}: {error}") from error
+    radiance = view * np.float32(gain)
+    counts = head.expose(radiance, shutter, np.random.default_rng(seed))
+    write_raw(output, counts, shutter, {"calibration": stored.id, "scene_scale": gain, "seed": seed})
+    if truth is not None:
+        write_exr(truth, radiance)
+    log.info("Wrote %s and %s", output, output.with_suffix(".json").name)
+
+
+@app.command()
+def bench(
+    parts: Annotated[list[Part] | None, typer.Argument(help="What to measure. [default: speed]")] = None,
+    scenes: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="HDR pictures. [default: the built-in scene]")
+    ] = None,
+    size: Annotated[
+        int, typer.Option(min=32, max=800, metavar="N", help="The side of the full-size scene.")
+    ] = 400,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="For the results.")] = Path(
+        "bench"
+    ),
+) -> None:
+    """Measure speed and picture quality beside the published solver, in one run."""
+    from grrd_tools.bench.run import run_bench
+
+    run_bench(parts or [Part.SPEED], scenes, size, output)
+
+
+def main() -> None:
+    run_app(app)
