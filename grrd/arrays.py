@@ -11,7 +11,7 @@ Floats: TypeAlias = NDArray[np.float32]
 Picture: TypeAlias = NDArray[np.float32]
 """Linear RGB radiance, (height, width, 3), row 0 on top."""
 
-Counts: TypeAlias = NDArray[np.uint8] | NDArray[np.uint16]
+Counts: TypeAlias = NDArray[np.uint8 | np.uint16]
 """Raw sensor values, black level included: (height, width), or (height, width, 3) for `rgb`."""
 
 Sparse: TypeAlias = Any

@@ -80,7 +80,8 @@ class Settings(_EachSetting):
             raise InputError(f"control: {self.control} is open to other machines; use loopback or ipc://")
         if not is_local(self.publish) and not self.publish_unencrypted:
             raise InputError(
-                f"publish: anyone who can reach {self.publish} could watch; to allow that, set publish_unencrypted"
+                f"publish: anyone who can reach {self.publish} could watch; "
+                "to allow that, set publish_unencrypted"
             )
         return self
 

@@ -23,7 +23,7 @@ def read_picture(path: Path) -> Picture:
     pixels = np.atleast_3d(pixels)
     colours = pixels[..., :3] if pixels.shape[2] >= 3 else pixels[..., [0, 0, 0]]
     if is_display_coded:
-        return srgb_to_linear(colours.astype(np.float32) / np.iinfo(pixels.dtype).max)
+        return srgb_to_linear((colours / np.iinfo(pixels.dtype).max).astype(np.float32))
     picture = colours.astype(np.float32)
     usable = np.isfinite(picture) & (picture >= 0)
     if not usable.all():

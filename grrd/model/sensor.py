@@ -91,8 +91,7 @@ class Sensor:
                 f"the frame holds values from {values.min()} to {values.max()}, but the calibration's "
                 f"{self.bits}-bit sensor gives 0 to {self.full_scale}"
             )
-        counts: Counts = np.ascontiguousarray(values, dtype=self.dtype)  # type: ignore[assignment]
-        return counts
+        return np.ascontiguousarray(values, dtype=self.dtype)
 
 
 def _describe(shape: tuple[int, ...]) -> str:

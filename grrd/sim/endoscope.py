@@ -84,7 +84,8 @@ def _sample(texture: Array, rows: Array, columns: Array) -> Array:
     texels = texture.reshape(-1, texture.shape[2])
 
     def corner(row: Array, column: Array) -> Array:
-        return texels.take(row.astype(int) % _AROUND * _ALONG + column.astype(int) % _ALONG, axis=0)
+        places = row.astype(int) % _AROUND * _ALONG + column.astype(int) % _ALONG
+        return np.asarray(texels.take(places, axis=0))
 
     upper = corner(top, left) * (1 - across) + corner(top, left + 1) * across
     lower = corner(top + 1, left) * (1 - across) + corner(top + 1, left + 1) * across

@@ -24,8 +24,8 @@ class Exposure(NamedTuple):
 
 class Outcome(NamedTuple):
     saturated_samples: int
-    correction: float
-    """The mean size of the last step, in `z`."""
+    unsettled_values: int
+    """After the last step."""
 
 
 class Engine(Protocol):

@@ -8,14 +8,22 @@ With `A = S P`, weights `w` from the noise model, and `z = log(1 + x)`, each ste
 """
 
 import math
+from enum import Enum, auto
 
 from grrd.arrays import Counts, Picture
 from grrd.model.sensor import Cfa, Sensor
 from grrd.model.shutter import Shutter
-from grrd.solve.engine import Engine, Exposure, Outcome
+from grrd.solve.engine import Engine, Exposure
 from grrd.solve.noise import SampleModel
 from grrd.solve.schedule import Plan, Step
 from grrd.solve.tiles import TileMatrix
+
+
+class Effort(Enum):
+    COLD = auto()
+    WARM = auto()
+    SETTLED = auto()
+    RESTARTED = auto()
 
 
 class FistaSolver:
@@ -25,20 +33,20 @@ class FistaSolver:
         self._typical_total, self._lit_samples = matrix.typical_total, matrix.lit_samples
         self._model = SampleModel.of(sensor)
         self._last_shutter: Shutter | None = None
-        self._cold_correction = 0.0
-        self.restarts = 0
-        """How many frames could not follow from the one before, as after a scene cut."""
+        self.effort = Effort.COLD
+        """What the last frame took."""
 
     def solve(self, counts: Counts, shutter: Shutter, picture: Picture, *, follows: bool = False) -> float:
-        self._engine.load(self._sensor.as_counts(counts), self._exposure(shutter), self._model.saturates_at)
-        if follows and self._plan.warm and shutter == self._last_shutter:
-            outcome = self._engine.perform(self._follow, picture)
-            if self._is_unsettled(outcome):
-                self.restarts += 1
-                self._cold_correction = self._engine.perform(self._restart, picture).correction
+        engine, plan = self._engine, self._plan
+        engine.load(self._sensor.as_counts(counts), self._exposure(shutter), self._model.saturates_at)
+        if follows and plan.warm and shutter == self._last_shutter:
+            self.effort, outcome = Effort.WARM, engine.perform(self._follow, picture)
+            if outcome.unsettled_values > plan.cut * picture.size:
+                self.effort, outcome = Effort.RESTARTED, engine.perform(self._restart, picture)
+            elif outcome.unsettled_values > plan.most_unsettled * picture.size:
+                self.effort, outcome = Effort.SETTLED, engine.perform(self._settle, picture)
         else:
-            outcome = self._engine.perform(self._start, picture)
-            self._cold_correction = outcome.correction
+            self.effort, outcome = Effort.COLD, engine.perform(self._start, picture)
         self._last_shutter = shutter
         if self._sensor.cfa is Cfa.MONO:
             picture[..., 0] = picture[..., 2] = picture[..., 1]  # They differ by rounding alone.
@@ -57,16 +65,15 @@ class FistaSolver:
         self._engine.start_from_last(self._plan.carry)
         self._take(self._plan.warm)
 
+    def _settle(self) -> None:
+        self._take(self._plan.settling)
+
     def _glimpse(self) -> None:
         self._engine.glimpse(self._model.with_trust(self._plan.glimpse))
 
     def _take(self, steps: tuple[Step, ...]) -> None:
         for step in steps:
             self._engine.iterate(self._model.with_trust(step.trust), step)
-
-    def _is_unsettled(self, outcome: Outcome) -> bool:
-        """A last step well above that of a cold start means that a cold start would do better."""
-        return outcome.correction > self._plan.unsettled * self._cold_correction
 
     def _exposure(self, shutter: Shutter) -> Exposure:
         per_second = math.sqrt(self._model.dark_variance) / shutter.longest(self._sensor.size.height)

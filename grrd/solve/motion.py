@@ -1,7 +1,8 @@
 """How the last picture is carried over to the next frame.
 
 The picture is cut into square cells. Each is matched against the new frame's glimpse at every whole
-shift within reach, chooses its shift together with its neighbours, and moves by cubic interpolation.
+shift within reach, chooses its shift together with its neighbours and the whole picture, and moves by
+cubic interpolation.
 """
 
 from typing import NamedTuple
@@ -21,3 +22,5 @@ class Carry(NamedTuple):
     """Added to a cell's mean squared mismatch before the log, so that blank cells have no say."""
     stillness: float = 1e-3
     """The cost of each point of shift. It settles ties in favour of no motion."""
+    consensus: float = 1.0
+    """The weight of all cells' mean cost in each. It steers highlights, whose glimpse is clipped."""

@@ -1,4 +1,4 @@
-"""The steps of `live` and `best`. Their numbers were fitted on half of the test scenes: see docs/method.md."""
+"""The steps of `live` and `best`. docs/method.md tells how their numbers were found."""
 
 from dataclasses import replace
 
@@ -10,7 +10,6 @@ from grrd.solve.schedule import Plan, Step, Stride
 BEST_PASSES = 40
 
 _GLIMPSE = Trust(mismatch=0.0045, saturated_weight=0.024, saturated_level=8.4)
-_SWEEPS = 4
 _COLD_STEPS = 5
 
 
@@ -29,18 +28,28 @@ def _cold_step(index: int) -> Step:
             hue_floor=2.7e-5,
             hue_share=between(0.005, 0.007),
         ),
-        chebyshev(_SWEEPS, 0.47),
+        chebyshev(0.47),
         Trust(between(0.064, 0.023), saturated_weight=between(0.18, 0.24)),
         every_block=False,
     )
 
 
+def _warm_step(gain: float, strength: float, trust: Trust) -> Step:
+    prior = Prior(strength, grey_floor=1.7e-4, hue_floor=3e-5, hue_share=0.0045, noise_share=0.09)
+    return Step(Stride(gain, 0.55, 0.55, 0.08, 7.0), prior, chebyshev(0.4), trust, every_block=False)
+
+
 def _best_step(index: int) -> Step:
     trust = Trust(0.005 * 1.4 ** max(0, 4 - index), saturated_weight=0.2 if index < 5 else 1.0)
-    return Step(Stride(1.3, 0.5, 0.5), Prior(), chebyshev(_SWEEPS, 0.3), trust, every_block=True)
+    return Step(Stride(1.3, 0.5, 0.5), Prior(), chebyshev(0.3), trust, every_block=True)
 
 
-LIVE = Plan(_GLIMPSE, cold=tuple(map(_cold_step, range(_COLD_STEPS))), warm=(_cold_step(3), _cold_step(4)))
+LIVE = Plan(
+    _GLIMPSE,
+    cold=tuple(map(_cold_step, range(_COLD_STEPS))),
+    warm=(_warm_step(1.33, 0.55, Trust(0.037, 0.27)), _warm_step(1.22, 1.2, Trust(0.026, 0.35))),
+    settling=tuple(replace(_cold_step(index), every_block=True) for index in range(2, _COLD_STEPS)),
+)
 
 
 def best_plan(passes: int = BEST_PASSES) -> Plan:
@@ -52,4 +61,4 @@ def plan_for(preset: Preset, smoothing: float = 1.0) -> Plan:
         return tuple(replace(s, prior=s.prior._replace(strength=smoothing * s.prior.strength)) for s in steps)
 
     plan = {Preset.LIVE: LIVE, Preset.BEST: best_plan()}[preset]
-    return replace(plan, cold=smoothed(plan.cold), warm=smoothed(plan.warm))
+    return replace(plan, cold=smoothed(plan.cold), warm=smoothed(plan.warm), settling=smoothed(plan.settling))

@@ -13,6 +13,9 @@ the others. Nothing in it is learned from pictures but these few numbers.
 
 from typing import NamedTuple
 
+SWEEPS = 4
+"""Jacobi sweeps in each step."""
+
 
 class Prior(NamedTuple):
     strength: float = 1.5
@@ -36,12 +39,12 @@ class Prior(NamedTuple):
     """`C` gains `noise_share / (curvature + noise_curvature)`: poorly measured points do not lock flat."""
 
 
-def chebyshev(sweeps: int, lowest: float) -> tuple[tuple[float, float], ...]:
+def chebyshev(lowest: float) -> tuple[tuple[float, float], ...]:
     """(relaxation, inertia) for each Jacobi sweep, best for eigenvalues from `lowest` to 2."""
     centre, radius = (2 + lowest) / 2, (2 - lowest) / 2
     rho = radius / centre
     factors = [(1 / centre, 0.0)]
-    for _ in range(sweeps - 1):
+    for _ in range(SWEEPS - 1):
         previous, rho = rho, 1 / (2 * centre / radius - rho)
         factors.append((2 * rho / radius, rho * previous))
     return tuple(factors)

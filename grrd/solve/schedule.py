@@ -11,6 +11,8 @@ LARGEST_LOG = 25.0
 """Bounds `z`, at 217 dB above the noise. Only a point whose samples all clip can get there."""
 LEAST_CURVATURE = 1e-3
 """Keeps the step of a point that no fibre sees defined."""
+SETTLED_SURPRISE = 20.0
+"""A value is unsettled while `curvature * correction^2` is above this. Noise alone gives about 1."""
 
 
 class Stride(NamedTuple):
@@ -41,6 +43,9 @@ class Plan:
     """For a frame on its own."""
     warm: tuple[Step, ...] = ()
     """For a frame that follows another. Without any, every frame starts cold."""
+    settling: tuple[Step, ...] = ()
+    """They follow the warm steps when those leave more than `most_unsettled` of the values unsettled."""
+    most_unsettled: float = 0.03
+    cut: float = 0.45
+    """With this share unsettled, the last picture was no guide, and the frame starts anew."""
     carry: Carry = Carry()  # noqa: RUF009
-    unsettled: float = 1.5
-    """A warm frame starts anew if its last correction is this many times that of the last cold one."""

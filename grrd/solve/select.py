@@ -1,23 +1,48 @@
 """From a preset and a back end, by name, to a solver."""
 
-from grrd.errors import GrrdError
+import logging
+from dataclasses import dataclass
+from functools import partial
+
 from grrd.model.calibration import Calibration
 from grrd.model.choices import Backend, Preset
+from grrd.model.sensor import Sensor
 from grrd.solve.cpu.engine import CpuEngine
+from grrd.solve.cuda.device import Device, GpuUnusable, find_device
+from grrd.solve.cuda.engine import CudaEngine
+from grrd.solve.cuda.guard import GuardedSolver
 from grrd.solve.fista import FistaSolver
-from grrd.solve.paper import PaperSolver
+from grrd.solve.paper import SCIPY, PaperSolver
 from grrd.solve.presets import plan_for
 from grrd.solve.solver import Solver
 from grrd.solve.tiling import build_tiles
+from grrd.solve.trial import rehearse, trial_calibration
+
+log = logging.getLogger(__name__)
 
 
 def open_solver(
     calibration: Calibration, preset: Preset, backend: Backend = Backend.CPU, smoothing: float = 1.0
 ) -> Solver:
-    if backend is Backend.CUDA:
-        raise GrrdError("backend: this release has no CUDA back end; use cpu or auto")
+    """Its kernels are compiled by the time it is returned."""
+    on_cpu = partial(_make_solver, None, preset, smoothing)
+    if backend is not Backend.CPU:
+        try:
+            return GuardedSolver(calibration, partial(_make_solver, find_device(), preset, smoothing), on_cpu)
+        except GpuUnusable as error:
+            if backend is Backend.CUDA:
+                raise GpuUnusable(f"backend cuda: {error}") from error
+            log.info("Taking the CPU, as %s", error)
+    if preset is not Preset.PAPER:
+        trial = trial_calibration(calibration.sensor)
+        rehearse(on_cpu(trial), trial)
+    return on_cpu(calibration)
+
+
+def _make_solver(device: Device | None, preset: Preset, smoothing: float, calibration: Calibration) -> Solver:
     if preset is Preset.PAPER:
-        return PaperSolver(calibration, smoothing=smoothing)
+        return PaperSolver(calibration, SCIPY if device is None else device.namespace, smoothing=smoothing)
     matrix = build_tiles(calibration)
-    engine = CpuEngine(matrix, calibration.sensor, calibration.scene)
+    head = matrix, calibration.sensor, calibration.scene
+    engine = CpuEngine(*head) if device is None else CudaEngine(device, *head)
     return FistaSolver(engine, matrix, calibration.sensor, plan_for(preset, smoothing))

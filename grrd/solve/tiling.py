@@ -10,7 +10,7 @@ from grrd.solve.cpu.simd import largest, load, splat, store, store_halves
 from grrd.solve.cpu.team import Team, default_threads
 from grrd.solve.tiles import LANES, PREFETCH_BLOCKS, TileMatrix, Tiles, TileShape, aligned_zeros, padded_width
 
-STRONG_SHARE = 0.003
+STRONG_SHARE = 0.02
 """A block is strong if it reaches this share of its point's largest entry."""
 
 # Within a patch this many tiles a side, tiles are sorted by length: the loops' ends become

@@ -9,7 +9,7 @@ _ROWS_PER_BAND = 64
 
 
 def unshuffle(calibration: Calibration, counts: Counts) -> Picture:
-    """`P' b / P' 1` for each colour, with `b` as a share of full scale: each point as its own rows exposed it."""
+    """Each point as its own rows exposed it: `P' b / P' 1` by colour, with `b` as a share of full scale."""
     sensor = calibration.sensor
     sums = np.zeros((calibration.scene.area, 6))
     for top in range(0, sensor.size.height, _ROWS_PER_BAND):

@@ -48,7 +48,7 @@ class CpuEngine:
         self._terms, self._links = new_planes(scene, 6), new_planes(scene, 12)
         cells = (-(-side // CELL) for side in scene.shape)
         self._costs = np.zeros((*cells, SHIFTS, SHIFTS), np.float32)
-        self._saturated, self._correction, self._unit = 0, 0.0, np.float32(0)
+        self._saturated, self._unsettled, self._unit = 0, 0, np.float32(0)
 
     def load(self, counts: Counts, exposure: Exposure, saturates_at: float) -> None:
         self._lane_exposures[:] = exposure.first + exposure.per_row * self._shape.rows
@@ -58,14 +58,14 @@ class CpuEngine:
 
         def load_share(first: int, stop: int) -> int:
             passes.gather_samples(first, stop, self._tiles, self._shape.sample_offsets, frame, self._samples)
-            return round(passes.count_saturated(first, stop, self._tiles, self._samples, saturates_at))
+            return int(passes.count_saturated(first, stop, self._tiles, self._samples, saturates_at))
 
         self._saturated = sum(self._tile_team.split(self._tile_count, load_share))
 
     def perform(self, routine: Callable[[], None], picture: Picture) -> Outcome:
         routine()
         self._by_rows(pointwise.to_radiance, self._estimate, self._unit, picture)
-        return Outcome(self._saturated, self._correction / (3 * self._size.area))
+        return Outcome(self._saturated, self._unsettled)
 
     def glimpse(self, model: SampleModel) -> None:
         self._rough, self._rough_before = self._rough_before, self._rough
@@ -79,6 +79,7 @@ class CpuEngine:
         carry, split = in_float32(carry), self._row_team.split
         costs, estimate, rough = self._costs, self._estimate, self._rough
         split(len(costs), tracking.match_cells, self._inside, rough, estimate, carry, costs)
+        costs += carry.consensus * costs.mean(axis=(0, 1))
         width, before = self._size.width, self._rough_before
         split(len(costs), tracking.carry_over, width, costs, carry, before, estimate, rough, self._ahead)
         estimate[...] = self._ahead
@@ -99,8 +100,8 @@ class CpuEngine:
             following = self._scratch[index % 2]
             self._by_rows(smoothing.sweep, terms, links, previous, current, *factors, following)
             previous, current = current, following
-        shares = self._by_rows(pointwise.advance, self._inside, current, stride, self._estimate, ahead)
-        self._correction = float(sum(shares))
+        shares = self._by_rows(pointwise.advance, self._inside, current, terms, stride, self._estimate, ahead)
+        self._unsettled = int(sum(shares))
 
     def fused_pass(self, model: SampleModel, from_black: bool = False, every_block: bool = False) -> None:
         stops = self._tiles.starts[1:] if every_block else self._tiles.strong_stops

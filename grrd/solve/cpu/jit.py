@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from grrd.arrays import Array
 
 Kernel = Callable[..., Any]
+Helper = TypeVar("Helper", bound=Kernel)
 
 log = logging.getLogger(__name__)
 
@@ -25,14 +26,14 @@ def kernel(function: Kernel) -> Kernel:
     return compiled
 
 
-def inline(function: Kernel) -> Kernel:
+def inline(function: Helper) -> Helper:
     """A helper for kernels, so that vectors stay in registers across the call."""
-    compiled: Kernel = numba.njit(function, forceinline=True, error_model="numpy", no_cpython_wrapper=True)
+    compiled: Helper = numba.njit(function, forceinline=True, error_model="numpy", no_cpython_wrapper=True)
     return compiled
 
 
 @inline
-def at(array: Array, index: int) -> Any:
+def at(array: Array, index: int | np.uint64) -> Any:
     """An element of an integer array. The unsigned index spares Numba's test for negative ones."""
     return np.int64(array[np.uint64(index)])
 

@@ -8,7 +8,6 @@ from grrd.solve.cpu.jit import inline, kernel
 from grrd.solve.cpu.planes import Colour, extend_row, get, get_colour, put, put_colour
 from grrd.solve.cpu.simd import (
     Lanes,
-    absolute,
     at_least,
     at_most,
     load,
@@ -18,7 +17,7 @@ from grrd.solve.cpu.simd import (
     total,
     where_below,
 )
-from grrd.solve.schedule import LARGEST_LOG, LEAST_CURVATURE, Stride
+from grrd.solve.schedule import LARGEST_LOG, LEAST_CURVATURE, SETTLED_SURPRISE, Stride
 from grrd.solve.tiles import LANES
 
 Quad = tuple[Lanes, Lanes, Lanes, Lanes]
@@ -108,7 +107,7 @@ def data_terms(
     stride: Stride,
     terms: Floats,
 ) -> None:
-    """The data's pull on each `z`, as a parabola: planes 0..2 hold its curvature, and 3..5 its lowest point."""
+    """The data's pull on each `z`, as a parabola: planes 0..2 hold its curvature, and 3..5 its vertex."""
     vectors = -(-width // LANES)
     for row in range(first, stop):
         for vector in range(vectors):
@@ -157,12 +156,13 @@ def advance(
     width: int,
     inside: Floats,
     solved: Floats,
+    terms: Floats,
     stride: Stride,
     estimate: Floats,
     ahead: Floats,
 ) -> float:
-    """Accept `solved`, look ahead by the momentum, and give the sum of how far each value was corrected."""
-    corrected = splat(0.0)
+    """Accept `solved`, look ahead by the momentum, and count the values that moved by more than noise."""
+    unsettled = splat(0.0)
     for row in range(first, stop):
         for channel in range(3):
             for column in range(0, width, LANES):
@@ -173,10 +173,11 @@ def advance(
                 momentum = where_below(correction * velocity, 0.0, stride.braked_momentum, stride.momentum)
                 put(estimate, row, channel, column, z)
                 put(ahead, row, channel, column, at_most(at_least(z + momentum * velocity, 0.0), LARGEST_LOG))
-                corrected += absolute(correction) * load(inside, column)
+                surprise = get(terms, row, channel, column) * correction * correction
+                unsettled += where_below(SETTLED_SURPRISE, surprise, load(inside, column), 0.0)
         extend_row(estimate, row, width)
         extend_row(ahead, row, width)
-    return total(corrected)  # type: ignore[no-any-return]
+    return total(unsettled)  # type: ignore[no-any-return]
 
 
 @kernel

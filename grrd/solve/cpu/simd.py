@@ -29,7 +29,7 @@ class Vector(types.Type):  # type: ignore[misc]
         super().__init__(f"float32x{lanes}")
 
 
-@register_model(Vector)  # type: ignore[untyped-decorator]
+@register_model(Vector)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, vector: Vector) -> None:
         super().__init__(manager, vector, ir.VectorType(_F32, vector.lanes))

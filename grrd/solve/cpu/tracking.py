@@ -16,7 +16,7 @@ from grrd.solve.schedule import LARGEST_LOG
 
 _GREEN = 1
 
-Taps = tuple[float, float, float, float]
+Taps = tuple[np.float32, np.float32, np.float32, np.float32]
 
 
 @kernel
@@ -110,7 +110,7 @@ def carry_over(
     rough: Floats,
     start: Floats,
 ) -> None:
-    """Move `estimate` with the scene. Where the glimpses then differ beyond tolerance, go over to the new one."""
+    """Move `estimate` with the scene. Where the glimpses then differ too much, go over to the new one."""
     pooled = np.empty((SHIFTS, SHIFTS), np.float32)
     for cell_row in range(first, stop):
         rows = range(cell_row * CELL, min(cell_row * CELL + CELL, len(rough)))

@@ -66,7 +66,8 @@ def measure_peers(bench: Bench) -> str:
     rows = [
         [label, f"{curve.seconds[-1]:.3g} s", f"{curve.scores[-1]:.1f} dB"] for label, curve in curves.items()
     ]
-    return f"{table((name, 'Time', 'PU21-PSNR'), rows)}\n\nPyProximal's primal step: {step:g} of {_PRIMAL_STEPS}."
+    note = f"PyProximal's primal step is {step:g}, the best of {_PRIMAL_STEPS} on a small head."
+    return f"{table((name, 'Time', 'PU21-PSNR'), rows)}\n\n{note}"
 
 
 def _follow(rig: Rig, shot: Shot, iterates: Iterator[Array]) -> _Curve:

@@ -28,7 +28,7 @@ class WatchedDaemon:
         process.send_signal(signal.SIGSTOP)
 
     def run_frames(self, count: int) -> tuple[float, float]:
-        """Let it run, and give the seconds and the newly touched pages for each frame. Otherwise it is paused."""
+        """Unpause it for a while, and give the seconds and the newly touched pages for each frame."""
         while self._subscriber.poll(0):
             self._subscriber.recv()
         self._process.send_signal(signal.SIGCONT)

@@ -13,15 +13,15 @@ _TOLERANCE = 0.1
 
 def measure_wedge(bench: Bench) -> str:
     rig = Rig("bundle", bench.small_side, bench.folder)
-    cases = [("`best`", rig.best, 0.4), ("`live`", rig.live, 0.4)]
-    cases_of_published = [("Published", rig.published, saturation) for saturation in (0.01, 0.1, 0.4)]
+    cases: list[tuple[str, Solver, float]] = [("`best`", rig.best, 0.4), ("`live`", rig.live, 0.4)]
+    cases += [("Published", rig.published, saturation) for saturation in (0.01, 0.1, 0.4)]
     rows = [
         [
             name,
             f"{saturation:.0%}",
             *(f"{held_span(rig, solver, saturation, axis):.0f} dB" for axis in (1, 0)),
         ]
-        for name, solver, saturation in (*cases, *cases_of_published)
+        for name, solver, saturation in cases
     ]
     return table(("Solver", "Saturation", "Across", "Down"), rows)
 

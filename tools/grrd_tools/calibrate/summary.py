@@ -18,7 +18,7 @@ def summarise(calibration: Calibration) -> dict[str, str]:
         "id": calibration.id,
         "made": f"{origin.created} by {origin.method}",
         "sensor": f"{sensor.size} {sensor.cfa.value}, {sensor.bits} bits, black level {sensor.black_level:g}",
-        "noise": f"{sensor.read_noise:g} counts of read noise, {sensor.electrons_per_count:g} electrons a count",
+        "noise": f"read noise {sensor.read_noise:g}, {sensor.electrons_per_count:g} electrons a count",
         "sites": f"{lit_sites:,} lit, {len(calibration.invalid_sites):,} invalid",
         "scene": f"{scene}, of which {scene.area - int(seen.sum()):,} points are unseen",
         "entries": f"{calibration.matrix.entries:,}",

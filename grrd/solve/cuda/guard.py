@@ -1,0 +1,45 @@
+"""Keeping a faulty GPU's pictures from anyone's eyes."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from grrd.arrays import Counts, Picture
+from grrd.errors import GrrdError
+from grrd.model.calibration import Calibration
+from grrd.model.shutter import Shutter
+from grrd.solve.cuda.device import GpuUnusable, brief
+from grrd.solve.solver import Solver
+from grrd.solve.trial import rehearse, trial_calibration
+
+# Rounding, and the order of atomic sums, account for a hundredth of this.
+_LARGEST_DEVIATION = 0.01
+
+MakeSolver = Callable[[Calibration], Solver]
+
+
+class GuardedSolver:
+    """A GPU solver that has matched the CPU on a small head, and turns CUDA's errors into grrd's."""
+
+    backend = "cuda"
+
+    def __init__(self, calibration: Calibration, on_gpu: MakeSolver, on_cpu: MakeSolver) -> None:
+        trial = trial_calibration(calibration.sensor)
+        expected = np.array(rehearse(on_cpu(trial), trial))
+        try:
+            found = np.array(rehearse(on_gpu(trial), trial))
+            deviation = float(np.max(np.abs(found - expected) / (expected + np.median(expected))))
+            if not deviation <= _LARGEST_DEVIATION:
+                raise GpuUnusable(f"the GPU failed its self-check: it is off from the CPU by {deviation:.1%}")
+            self._solver = on_gpu(calibration)
+        except GrrdError:
+            raise
+        except Exception as error:  # CuPy's errors share no narrower base.
+            raise GpuUnusable(f"the GPU cannot run the solver: {brief(error)}") from error
+
+    def solve(self, counts: Counts, shutter: Shutter, picture: Picture, *, follows: bool = False) -> float:
+        try:
+            return self._solver.solve(counts, shutter, picture, follows=follows)
+        except RuntimeError as error:
+            # After most of them, every later call fails until the process ends.
+            raise GrrdError(f"the GPU failed, and only a restart can clear that: {brief(error)}") from error

@@ -1,0 +1,122 @@
+// Kernels that stream through the tiles of grrd/solve/tiles.py.
+
+#include <cuda_fp16.h>
+
+#include "common.cuh"
+
+constexpr int LANES = 16;
+constexpr int BLOCKS_PER_WARP = 8;
+
+struct SampleModel {
+    float black_level, dark_variance, shot_variance, mismatch_variance;
+    float zero_stands_for, saturates_at, saturated_bound, saturated_weight;
+};
+
+// Four of a block's weights, which one thread loads at once.
+struct __align__(8) HalfQuad {
+    __half lane[4];
+};
+
+// One thread for each sample. Lanes off the sensor have no weights, so any value will do for them.
+extern "C" __global__ void gather_samples(
+    int tile_count, const unsigned* __restrict__ first_samples, const unsigned* __restrict__ lane_offsets,
+    const __half* __restrict__ totals, const unsigned char* __restrict__ frame, unsigned last_sample,
+    int sample_bytes, float saturates_at, unsigned short* __restrict__ samples, Outcome* outcome) {
+    const unsigned index = blockIdx.x * blockDim.x + threadIdx.x;
+    bool saturated = false;
+    if (index / LANES < unsigned(tile_count)) {
+        const unsigned place = min(first_samples[index / LANES] + lane_offsets[index % LANES], last_sample);
+        const unsigned short value =
+            sample_bytes == 1 ? frame[place] : reinterpret_cast<const unsigned short*>(frame)[place];
+        samples[index] = value;
+        saturated = value > saturates_at && __half2float(totals[index]) > 0.0f;
+    }
+    add_count(&outcome->saturated_samples, saturated);
+}
+
+__device__ inline float4 load_weights(const HalfQuad* weights, unsigned block, int quad) {
+    const HalfQuad halves = weights[4 * size_t(block) + quad];
+    return make_float4(__half2float(halves.lane[0]), __half2float(halves.lane[1]),
+                       __half2float(halves.lane[2]), __half2float(halves.lane[3]));
+}
+
+// Two threads that differ in the bit `mask` add up: the lower one gets the sum of `a`, the upper of `b`.
+__device__ inline float fold(float a, float b, int mask) {
+    const bool upper = threadIdx.x & mask;
+    return (upper ? b : a) + __shfl_xor_sync(WHOLE_WARP, upper ? a : b, mask);
+}
+
+// The same for four threads, `stride` apart: the k-th gets the sum of the k-th component.
+__device__ inline float fold(float4 value, int stride) {
+    const float low = fold(value.x, value.y, stride);
+    return fold(low, fold(value.z, value.w, stride), 2 * stride);
+}
+
+// From the threads that weighed them, the values of one quad's four samples.
+__device__ inline float4 collect(float value, int quad) {
+    return make_float4(__shfl_sync(WHOLE_WARP, value, quad), __shfl_sync(WHOLE_WARP, value, quad + 4),
+                       __shfl_sync(WHOLE_WARP, value, quad + 8), __shfl_sync(WHOLE_WARP, value, quad + 12));
+}
+
+__device__ inline float4 operator*(float4 a, float4 b) {
+    return make_float4(a.x * b.x, a.y * b.y, a.z * b.z, a.w * b.w);
+}
+
+struct Weighed {
+    float weight, residual;
+};
+
+__device__ inline Weighed weigh(float raw, float predicted, const SampleModel& model) {
+    const float signal = raw - model.black_level, light = fmaxf(signal, 0.0f);
+    const float weight =
+        1.0f / (model.dark_variance + light * (model.shot_variance + light * model.mismatch_variance));
+    if (raw < model.saturates_at) return {weight, (raw < 0.5f ? model.zero_stands_for : signal) - predicted};
+    const float shortfall = model.saturated_bound - predicted;
+    return {shortfall > 0.0f ? weight * model.saturated_weight : 0.0f, shortfall};
+}
+
+// With `f = A x`, add `g = A' w (b - f)` and `d = A' w A (x + 1)` to each point's two quads in `sums`.
+//
+// A warp takes one tile, eight blocks at a time: 256 bytes in a row, a quad for each thread. The
+// adjoint finds those blocks in the cache, and ends at `adjoint_stops`. `from_black` takes `x = 0`.
+extern "C" __global__ void fused_pass(
+    int tile_count, const unsigned* __restrict__ starts, const unsigned* __restrict__ adjoint_stops,
+    const unsigned* __restrict__ points, const HalfQuad* __restrict__ weights,
+    const __half* __restrict__ totals, const float* __restrict__ gains, const float* __restrict__ top_rows,
+    const float* __restrict__ lane_rows, const unsigned short* __restrict__ samples,
+    const Exposure* __restrict__ shutter, SampleModel model, const float4* __restrict__ scene,
+    int from_black, float* __restrict__ sums) {
+    const int tile = blockIdx.x * (blockDim.x / 32) + threadIdx.x / 32;
+    if (tile >= tile_count) return;
+    const int quad = threadIdx.x % 4, slot = threadIdx.x % 32 / 4;
+    const unsigned start = starts[tile], end = from_black ? start : starts[tile + 1];
+
+    float4 partial = make_float4(0.0f, 0.0f, 0.0f, 0.0f);
+    for (unsigned block = start + slot; block < end; block += BLOCKS_PER_WARP) {
+        const float4 light = load_weights(weights, block, quad) * scene[points[block] / 4];
+        partial = make_float4(partial.x + light.x, partial.y + light.y, partial.z + light.z, partial.w + light.w);
+    }
+    float flux = fold(partial, 4);
+    flux += __shfl_xor_sync(WHOLE_WARP, flux, 16);
+
+    const int lane = 4 * quad + slot % 4;
+    const size_t sample = size_t(tile) * LANES + lane;
+    const float exposure = (shutter->first + (top_rows[tile] + lane_rows[lane]) * shutter->per_row) * gains[tile];
+    const Weighed weighed = weigh(samples[sample], flux * exposure, model);
+    const float weight = weighed.weight * exposure;
+    const float4 to_g = collect(weight * weighed.residual, quad);
+    const float4 to_d = collect(weight * exposure * (flux + __half2float(totals[sample])), quad);
+
+    // Every thread goes round as often as the others, since all of them take part in a shuffle.
+    const unsigned stop = adjoint_stops[tile];
+    for (unsigned first = start; first < stop; first += BLOCKS_PER_WARP) {
+        const unsigned block = min(first + slot, stop - 1);
+        const float4 entries = load_weights(weights, block, quad);
+        const float g = fold(entries * to_g, 1), d = fold(entries * to_d, 1);
+        if (first + slot < stop) {
+            float* place = sums + 2 * points[block] + quad;
+            atomicAdd(place, g);
+            atomicAdd(place + 4, d);
+        }
+    }
+}
