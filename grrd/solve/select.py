@@ -1,12 +1,10 @@
 """From a preset and a back end, by name, to a solver."""
 
 import logging
-from dataclasses import dataclass
 from functools import partial
 
 from grrd.model.calibration import Calibration
 from grrd.model.choices import Backend, Preset
-from grrd.model.sensor import Sensor
 from grrd.solve.cpu.engine import CpuEngine
 from grrd.solve.cuda.device import Device, GpuUnusable, find_device
 from grrd.solve.cuda.engine import CudaEngine

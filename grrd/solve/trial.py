@@ -22,7 +22,9 @@ def trial_calibration(like: Sensor) -> Calibration:
     """
     sensor = Sensor(_SENSOR, like.cfa, like.bits)
     rows, columns = np.indices(_SENSOR.shape).reshape(2, -1)
-    points = np.random.default_rng(0).permutation(_SENSOR.area // 4)[rows // 2 * (_SENSOR.width // 2) + columns // 2]
+    points = np.random.default_rng(0).permutation(_SENSOR.area // 4)[
+        rows // 2 * (_SENSOR.width // 2) + columns // 2
+    ]
     indices = np.stack([points, points + 1], axis=1).ravel() % _SCENE.area
     entries = np.tile([0.9, 0.1], _SENSOR.area) * sensor.full_scale
     parts = entries, indices, 2 * np.arange(_SENSOR.area + 1)

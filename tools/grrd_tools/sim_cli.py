@@ -12,6 +12,7 @@ from grrd.errors import InputError
 from grrd.files.pictures import read_picture, write_exr
 from grrd.files.raw import check_raw_destination, write_raw
 from grrd.model.calibration_file import load_calibration
+from grrd.model.choices import Backend
 from grrd.sim.framing import fit_to_scene
 from grrd.sim.head import SimulatedHead
 from grrd_tools.bench.parts import Part
@@ -68,13 +69,19 @@ def bench(
         int, typer.Option(min=32, max=800, metavar="N", help="The side of the full-size scene.")
     ] = 400,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="For the results.")] = Path(
-        "bench"
+        "bench-results"
     ),
+    backend: Annotated[
+        Backend, typer.Option(metavar="cpu|cuda", help="Where grrd's presets run.")
+    ] = Backend.CPU,
 ) -> None:
     """Measure speed and picture quality beside the published solver, in one run."""
+    if backend is Backend.AUTO:
+        raise InputError("backend: a figure must name what it was measured on; choose cpu or cuda")
+
     from grrd_tools.bench.run import run_bench
 
-    run_bench(parts or [Part.SPEED], scenes, size, output)
+    run_bench(parts or [Part.SPEED], scenes, size, output, backend)
 
 
 def main() -> None:

@@ -43,7 +43,7 @@ class CudaEngine:
         self._mix = by_value(matrix.shape.quad_colours)
         self._graphs: dict[Callable[[], None], Any] = {}
         self._stream = cupy.cuda.Stream(non_blocking=True)
-        self._kernels = {}
+        self._kernels: dict[str, Any] = {}
         for file, names in KERNELS.items():
             module = cupy.RawModule(code=source_of(file), options=OPTIONS)
             self._kernels |= {name: module.get_function(name) for name in names}
@@ -108,8 +108,12 @@ class CudaEngine:
 
     def start_from_last(self, carry: Carry) -> None:
         cells, numbers, estimate, rough = self._grid(CELL, CELL), by_value(carry), self._estimate, self._rough
-        self._launch("match_cells", cells, (SHIFTS, SHIFTS), self._scene, rough, estimate, numbers, self._costs)
-        self._launch("add_consensus", (1, 1), (SHIFTS**2, 1), np.int32(cells[0] * cells[1]), numbers, self._costs)
+        self._launch(
+            "match_cells", cells, (SHIFTS, SHIFTS), self._scene, rough, estimate, numbers, self._costs
+        )
+        self._launch(
+            "add_consensus", (1, 1), (SHIFTS**2, 1), np.int32(cells[0] * cells[1]), numbers, self._costs
+        )
         pictures = self._rough_before, estimate, rough, self._solved
         self._launch("carry_over", cells, (CELL, CELL), self._scene, self._costs, numbers, *pictures)
         self._begin(self._solved)

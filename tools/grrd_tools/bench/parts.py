@@ -1,11 +1,13 @@
 """The parts of the benchmark, what each is given, and what it gives back."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
 
 from grrd.arrays import Picture
+from grrd.model.choices import Backend
 
 
 class Part(str, Enum):
@@ -24,10 +26,22 @@ class Bench:
     side: int
     """Of the full-size scene. The other heads are sized in proportion."""
     folder: Path
+    backend: Backend
+    """For grrd's presets. The published solver always runs on SciPy."""
 
     @property
     def small_side(self) -> int:
         return max(self.side // 4, 16)
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def milliseconds(seconds: float) -> str:
+    return f"{1e3 * seconds:.{0 if seconds >= 0.05 else 1}f} ms"
 
 
 def table(heading: Sequence[str], rows: Sequence[Sequence[object]]) -> str:

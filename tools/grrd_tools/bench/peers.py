@@ -42,14 +42,14 @@ def measure_peers(bench: Bench) -> str:
     from grrd_tools.bench.general_library import primal_dual_iterates
 
     name, picture = next(iter(bench.scenes.items()))
-    small = Rig("bundle", bench.small_side, bench.folder)
+    small = Rig("bundle", bench.small_side, bench.folder, bench.backend)
     trial = small.shoot(picture, 0.05)
     step = max(
         _PRIMAL_STEPS,
         key=lambda step: _follow(small, trial, primal_dual_iterates(small, trial, step)).scores[-1],
     )
 
-    rig = Rig("bundle", bench.side, bench.folder)
+    rig = Rig("bundle", bench.side, bench.folder, bench.backend)
     *before, shot = rig.pan(picture, 0.05, 8)
     rig.published.operator.set_shutter(rig.shutter)  # No solver is charged for its set-up.
     log.info("Two runs of %d iterations on %s", paper.ITERATIONS, name)

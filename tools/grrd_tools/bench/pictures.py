@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from grrd.solve.fista import Effort
 from grrd_tools.bench.parts import Bench, table
 from grrd_tools.bench.rig import Rig
 
@@ -19,7 +20,7 @@ def measure_quality(bench: Bench) -> str:
     rows = []
     heads = ("bundle", bench.small_side), ("bundle", bench.side), ("permutation", round(0.64 * bench.side))
     for recipe, side in heads:
-        rig = Rig(recipe, side, bench.folder)
+        rig = Rig(recipe, side, bench.folder, bench.backend)
         for saturation in (0.01, 0.1):
             scores = []
             for seed, (name, picture) in enumerate(bench.scenes.items()):
@@ -49,20 +50,21 @@ def measure_quality(bench: Bench) -> str:
 
 
 def measure_stream(bench: Bench) -> str:
-    rig = Rig("bundle", bench.side, bench.folder)
+    rig = Rig("bundle", bench.side, bench.folder, bench.backend)
     rows, gaps = [], []
     for index, (name, picture) in enumerate(bench.scenes.items()):
         log.info("Panning over %s", name)
-        shots, restarts = rig.pan(picture, 0.05, _PAN_FRAMES), rig.live.restarts
-        stream = [rig.score(rig.live, shot, follows=frame > 0) for frame, shot in enumerate(shots)]
+        shots, stream, slow = rig.pan(picture, 0.05, _PAN_FRAMES), [], 0
+        for frame, shot in enumerate(shots):
+            stream.append(rig.score(rig.live, shot, follows=frame > 0))
+            slow += rig.live.effort in (Effort.SETTLED, Effort.RESTARTED)
         live = np.mean(stream[-_SCORED_FRAMES:])
         best = np.mean([rig.score(rig.best, shot) for shot in shots[-_SCORED_FRAMES:]])
         published = f"{rig.published_score(shots[-1]):.1f}" if index < _SCENES_WITH_PUBLISHED else ""
         gaps.append(best - live)
-        rows.append(
-            [name, f"{live:.1f}", f"{best:.1f}", f"{gaps[-1]:.1f}", published, rig.live.restarts - restarts]
-        )
+        rows.append([name, f"{live:.1f}", f"{best:.1f}", f"{gaps[-1]:.1f}", published, slow])
     summary = (
         f"`live` is below `best` by {np.mean(gaps):.1f} dB on average, and by {max(gaps):.1f} dB at most."
     )
-    return f"{table(('Scene', '`live`', '`best`', 'Gap', 'Published', 'Restarts'), rows)}\n\n{summary}"
+    heading = "Scene", "`live`", "`best`", "Gap", "Published", "Frames with extra steps"
+    return f"{table(heading, rows)}\n\n{summary}"

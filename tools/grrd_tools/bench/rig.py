@@ -12,12 +12,14 @@ import xxhash
 from grrd.arrays import Counts, Picture
 from grrd.atomic import atomic_output
 from grrd.files.text import read_json
-from grrd.model.choices import Preset
+from grrd.model.choices import Backend, Preset
 from grrd.sim.framing import fit_to_scene
 from grrd.sim.head import synthesise
 from grrd.sim.recipe import load_recipe
 from grrd.solve import paper
 from grrd.solve.cpu.engine import CpuEngine
+from grrd.solve.cuda.device import find_device
+from grrd.solve.cuda.engine import CudaEngine
 from grrd.solve.fista import FistaSolver
 from grrd.solve.presets import plan_for
 from grrd.solve.schedule import Plan
@@ -38,7 +40,10 @@ class Shot:
 
 
 class Rig:
-    def __init__(self, recipe: str, side: int, folder: Path, **changes: Any) -> None:
+    def __init__(
+        self, recipe: str, side: int, folder: Path, backend: Backend = Backend.CPU, **changes: Any
+    ) -> None:
+        self.backend = backend
         self.name = f"{recipe} {side}"
         self.head, self.calibration = synthesise(load_recipe(recipe, scene=f"{side}x{side}", **changes))
         self.shutter = self.head.shutter
@@ -60,11 +65,10 @@ class Rig:
     def tiles(self) -> TileMatrix:
         return build_tiles(self.calibration)
 
-    def engine(self) -> CpuEngine:
-        return CpuEngine(self.tiles, self.head.sensor, self.head.scene)
-
     def solver(self, plan: Plan) -> FistaSolver:
-        return FistaSolver(self.engine(), self.tiles, self.head.sensor, plan)
+        head = self.tiles, self.head.sensor, self.head.scene
+        engine = CudaEngine(find_device(), *head) if self.backend is Backend.CUDA else CpuEngine(*head)
+        return FistaSolver(engine, self.tiles, self.head.sensor, plan)
 
     def shoot(self, picture: Picture, saturation: float, seed: int = 0, zoom: float = ZOOM) -> Shot:
         scene = fit_to_scene(picture, self.head.scene, zoom)

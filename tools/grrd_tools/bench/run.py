@@ -14,9 +14,11 @@ from grrd.arrays import Picture
 from grrd.atomic import atomic_output
 from grrd.errors import InputError, reason
 from grrd.files.pictures import read_picture
+from grrd.model.choices import Backend
 from grrd.model.size import Size
 from grrd.sim.endoscope import Endoscope
 from grrd.solve.cpu.team import default_threads
+from grrd.solve.cuda.device import find_device
 from grrd_tools.bench import peers, pictures, speed, steadiness, wedge
 from grrd_tools.bench.parts import Bench, Part
 
@@ -33,15 +35,18 @@ _MEASURE: dict[Part, Callable[[Bench], str]] = {
 log = logging.getLogger(__name__)
 
 
-def run_bench(parts: list[Part], scenes: Path | None, side: int, folder: Path) -> None:
-    bench = Bench(_load_scenes(scenes), side, folder)
+def run_bench(parts: list[Part], scenes: Path | None, side: int, folder: Path, backend: Backend) -> None:
+    machine = _machine()
+    if backend is Backend.CUDA:
+        machine += f", {find_device().cupy.cuda.runtime.getDeviceProperties(0)['name'].decode()}"
+    bench = Bench(_load_scenes(scenes), side, folder, backend)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: the folder cannot be made: {reason(error)}") from error
     for part in parts:
         log.info("Measuring %s", part.value)
-        report = f"## {part.value}\n\n{_MEASURE[part](bench)}\n\n{_machine()}\n"
+        report = f"## {part.value}\n\n{_MEASURE[part](bench)}\n\n{machine}\n"
         print(report, flush=True)
         with atomic_output(folder / f"{part.value}.md") as partial:
             partial.write_text(report, encoding="utf-8")

@@ -12,7 +12,7 @@ PASSES = (5, 10, 20, 40, 80, 160)
 
 
 def measure_steadiness(bench: Bench) -> str:
-    rig = Rig("bundle", bench.small_side, bench.folder)
+    rig = Rig("bundle", bench.small_side, bench.folder, bench.backend)
     shots = [rig.shoot(picture, share) for picture in bench.scenes.values() for share in (0.01, 0.1)]
     figures = {
         f"Loss from more passes, over {PASSES}": (

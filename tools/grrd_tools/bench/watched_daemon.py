@@ -14,8 +14,7 @@ import numpy as np
 import zmq
 
 from grrd.errors import GrrdError
-from grrd.model.shutter import Shutter
-from grrd_tools.bench.rig import Shot
+from grrd_tools.bench.rig import Rig, Shot
 
 _FRAMES_TO_SETTLE = 4
 
@@ -55,7 +54,7 @@ class WatchedDaemon:
 
 
 @contextmanager
-def replaying(calibration: Path, shots: list[Shot], shutter: Shutter) -> Iterator[WatchedDaemon]:
+def replaying(calibration: Path, rig: Rig, shots: list[Shot]) -> Iterator[WatchedDaemon]:
     """The frames play forth and back, as fast as they can be solved."""
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -68,7 +67,8 @@ def replaying(calibration: Path, shots: list[Shot], shutter: Shutter) -> Iterato
         subscriber.connect(f"ipc://{folder}/publish")
         command = [
             sys.executable, "-m", "grrd", "run", f"--calibration={calibration}", f"--camera=replay:{folder}",
-            f"--t0={shutter.t0}", f"--line-time={shutter.line_time}", "--fps=0", "--backend=cpu",
+            f"--t0={rig.shutter.t0}", f"--line-time={rig.shutter.line_time}", "--fps=0",
+            f"--backend={rig.backend.value}",
             f"--publish=ipc://{folder}/publish", f"--control=ipc://{folder}/control",
         ]  # fmt: skip
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:

@@ -12,7 +12,7 @@ _TOLERANCE = 0.1
 
 
 def measure_wedge(bench: Bench) -> str:
-    rig = Rig("bundle", bench.small_side, bench.folder)
+    rig = Rig("bundle", bench.small_side, bench.folder, bench.backend)
     cases: list[tuple[str, Solver, float]] = [("`best`", rig.best, 0.4), ("`live`", rig.live, 0.4)]
     cases += [("Published", rig.published, saturation) for saturation in (0.01, 0.1, 0.4)]
     rows = [

@@ -1,0 +1,52 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+
+from grrd.model.calibration_file import save_calibration
+from grrd.solve.cuda.device import GpuUnusable, find_device
+from tests.support import heads
+from tests.support.cuda_on_cpu import fake_cupy
+
+
+@pytest.fixture(scope="session")
+def real_scenes():
+    """The HDR test scenes, which are not part of the repository."""
+    named = os.environ.get("GRRD_TEST_DATA")
+    folder = Path(named or Path(__file__).parents[2] / "shared") / "scenes"
+    if not named and not folder.is_dir():
+        pytest.skip("set GRRD_TEST_DATA to a folder that holds scenes/*.exr")
+    paths = sorted(folder.glob("*.exr"))
+    assert paths, f"{folder} holds no scenes"
+    return paths
+
+
+@pytest.fixture(scope="session")
+def calibration_path(tmp_path_factory):
+    path = tmp_path_factory.mktemp("head") / "head.h5"
+    save_calibration(heads.head()[1], path)
+    return path
+
+
+@pytest.fixture
+def fake_gpu(monkeypatch):
+    """Puts the stand-in in CuPy's place, and gives its state."""
+    fake_cupy.reset()
+    for name in ("cupy", "cupyx"):
+        monkeypatch.setitem(sys.modules, name, fake_cupy)
+    return fake_cupy.state
+
+
+@pytest.fixture
+def real_gpu(request):
+    try:
+        find_device()
+    except GpuUnusable as error:
+        # Whoever asks for `-m gpu` must not take a skip for a pass.
+        (pytest.fail if request.config.getoption("-m") == "gpu" else pytest.skip)(str(error))
+
+
+@pytest.fixture(params=["fake_gpu", pytest.param("real_gpu", marks=pytest.mark.gpu)])
+def any_gpu(request):
+    request.getfixturevalue(request.param)

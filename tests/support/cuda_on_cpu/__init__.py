@@ -1,0 +1,1 @@
+"""The package's own .cu files and CUDA back end, run on the CPU."""

@@ -1,0 +1,97 @@
+"""One contract for every engine: each operation agrees with its NumPy twin."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from grrd.solve.cpu.engine import CpuEngine
+from grrd.solve.cpu.planes import visible
+from grrd.solve.cuda.device import find_device
+from grrd.solve.cuda.engine import CudaEngine
+from grrd.solve.engine import Exposure
+from grrd.solve.noise import SampleModel
+from grrd.solve.presets import LIVE
+from grrd.solve.solver import new_picture
+from grrd.solve.tiling import build_tiles
+from tests.support import heads
+from tests.support.twin import TwinEngine
+
+# Sizes that end inside a tile, a vector, a cell and a patch, and some that span several.
+HEADS = {
+    "bundle": ("bundle", "13x9", {}),
+    "bonded-12-bit": ("bonded", "37x19", {"cfa": "gbrg", "bits": 12, "black_level": 60.0, "read_noise": 3.0}),
+    "bonded-mono": ("bonded", "16x35", {"cfa": "mono", "invalid_sites": 0.02}),
+    "permutation": ("permutation", "33x17", {}),
+}
+ENGINES = [
+    *("cpu-1", "cpu-3"),
+    *("fibres-0", "fibres-1", "fibres-2"),
+    pytest.param("gpu-0", marks=pytest.mark.gpu),
+]
+
+
+@pytest.fixture(params=ENGINES)
+def make_engine(request):
+    kind, number = request.param.split("-")
+    if kind == "cpu":
+        return lambda *head: CpuEngine(*head, threads=int(number))
+    if kind == "fibres":
+        request.getfixturevalue("fake_gpu").order = int(number)
+    else:
+        request.getfixturevalue("real_gpu")
+    return lambda *head: CudaEngine(find_device(), *head)
+
+
+def planes_of(engine, name, scene):
+    planes = getattr(engine, f"_{name}")
+    if engine.backend == "cpu":
+        return visible(planes, scene).copy()
+    return planes.get()[..., : scene.width].transpose(1, 2, 0)
+
+
+@pytest.mark.parametrize("head", HEADS)
+def test_each_operation_agrees_with_its_twin(make_engine, head):
+    recipe, size, changes = HEADS[head]
+    optics, calibration = heads.head(recipe, size, **changes)
+    matrix, scene, model = build_tiles(calibration), optics.scene, SampleModel.of(optics.sensor)
+    engine, twin = make_engine(matrix, optics.sensor, scene), TwinEngine(matrix, optics.sensor, scene)
+    exposure = Exposure(0.001, 0.5 / optics.sensor.size.height, unit=3.0)
+
+    def load(shift):
+        counts = heads.photograph(optics, heads.ripples(scene, shift), 0.1)[1]
+        for each in (engine, twin):
+            each.load(counts, exposure, model.saturates_at)
+
+    def perform(operation, *arguments):
+        pictures = new_picture(scene), new_picture(scene)
+        found = engine.perform(lambda: getattr(engine, operation)(*arguments), pictures[0])
+        expected = twin.perform(lambda: getattr(twin, operation)(*arguments), pictures[1])
+        assert found.saturated_samples == expected.saturated_samples > 0
+        np.testing.assert_allclose(*pictures, rtol=0.01, atol=0.01)
+        for name in ("rough", "rough_before", "estimate", "ahead"):
+            planes = planes_of(engine, name, scene)
+            if name != "ahead":
+                np.testing.assert_allclose(planes, getattr(twin, name), atol=0.01, err_msg=name)
+            assert np.mean(np.abs(planes - getattr(twin, name))) < 5e-4, name
+            setattr(twin, name, planes.astype(float))  # So that each operation is judged on its own.
+        return found, expected
+
+    def iterate(step):
+        found, expected = perform("iterate", model.with_trust(step.trust), step)
+        assert found.unsettled_values == pytest.approx(expected.unsettled_values, abs=3)
+        terms, links = planes_of(engine, "terms", scene), planes_of(engine, "links", scene)
+        np.testing.assert_allclose(terms[..., :3], twin.curvature, rtol=2e-3)
+        np.testing.assert_allclose(terms[..., 3:], twin.vertex, atol=2e-3)
+        upper = np.concatenate([link[..., [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] for link in twin.links], axis=2)
+        assert (np.abs(links - upper) <= 0.01 * np.abs(upper).max(axis=2, keepdims=True)).all()
+
+    load(shift=0)
+    perform("glimpse", model.with_trust(LIVE.glimpse))
+    perform("start_from_glimpse")
+    iterate(LIVE.cold[1])
+    iterate(replace(LIVE.cold[3], every_block=True))
+    load(shift=1.4)
+    perform("glimpse", model.with_trust(LIVE.glimpse))
+    perform("start_from_last", LIVE.carry._replace(tolerance=0.3))
+    iterate(LIVE.warm[0])

@@ -1,0 +1,63 @@
+"""Where a frame's time goes on the CPU, and how near a pass comes to the speed of memory."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from grrd.arrays import Floats
+from grrd.solve.cpu.engine import CpuEngine
+from grrd.solve.cpu.jit import kernel
+from grrd.solve.cpu.simd import LANES, at_least, load, prefetch_far, splat, total
+from grrd.solve.cpu.team import Team, default_threads
+from grrd.solve.fista import FistaSolver
+from grrd.solve.noise import SampleModel
+from grrd.solve.presets import LIVE
+from grrd_tools.bench.parts import milliseconds, seconds_of, table
+from grrd_tools.bench.rig import Rig, Shot
+
+_TURNS = 21
+_READ_AHEAD = 2048
+
+
+def measure_profile(rig: Rig, shots: list[Shot]) -> str:
+    sensor, tiles = rig.head.sensor, rig.tiles.tiles
+    engine, team = CpuEngine(rig.tiles, sensor, rig.head.scene), Team(default_threads())
+    solver, model, step = FistaSolver(engine, rig.tiles, sensor, LIVE), SampleModel.of(sensor), LIVE.warm[-1]
+    arrays = [array for array in tiles if array is not tiles.first_samples]
+    arrays.append(np.ones(tiles.totals.shape, sensor.dtype))
+    streams = [np.frombuffer(array.data, np.float32, array.nbytes // 4) for array in arrays]
+
+    def read(member: int) -> None:
+        for stream in streams:
+            _read(np.array_split(stream, team.size)[member])
+
+    work: dict[str, Callable[[], object]] = {
+        "A frame from a cold start": lambda: rig.solve(solver, shots[0]),
+        "A frame that follows": lambda: rig.solve(solver, shots[1], follows=True),
+        "Glimpse": lambda: engine.glimpse(model.with_trust(LIVE.glimpse)),
+        "Following the motion": lambda: engine.start_from_last(LIVE.carry),
+        "One step, with its pass": lambda: engine.iterate(model.with_trust(step.trust), step),
+        "One fused pass": lambda: engine.fused_pass(model),
+        f"Reading that pass's {sum(stream.nbytes for stream in streams) / 1e6:.0f} MB": lambda: team.run(
+            read
+        ),
+    }
+    turns = []
+    for _ in range(_TURNS):
+        turns.append([seconds_of(job) for job in work.values()])
+        engine.glimpse(model)  # Drains what the lone pass left in the sums.
+    times = np.median(turns, axis=0)
+    rows = [[name, milliseconds(seconds)] for name, seconds in zip(work, times, strict=True)]
+    rows.append(["Cold / following", f"{times[0] / times[1]:.2f}"])
+    rows.append(["Pass / reading", f"{times[-2] / times[-1]:.2f}"])
+    return table(("Work", "Time"), rows)
+
+
+@kernel
+def _read(stream: Floats) -> float:
+    """As fast as a core can: with prefetch and vectors."""
+    largest = splat(0.0)
+    for offset in range(0, len(stream) - LANES + 1, LANES):
+        prefetch_far(stream, offset + _READ_AHEAD)
+        largest = at_least(load(stream, offset), largest)
+    return float(total(largest))
