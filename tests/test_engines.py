@@ -83,7 +83,9 @@ def test_each_operation_agrees_with_its_twin(make_engine, head):
         terms, links = planes_of(engine, "terms", scene), planes_of(engine, "links", scene)
         np.testing.assert_allclose(terms[..., :3], twin.curvature, rtol=2e-3)
         np.testing.assert_allclose(terms[..., 3:], twin.vertex, atol=2e-3)
-        upper = np.concatenate([link[..., [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] for link in twin.links], axis=2)
+        upper = np.concatenate(
+            [link[..., [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] for link in twin.links], axis=2
+        )
         assert (np.abs(links - upper) <= 0.01 * np.abs(upper).max(axis=2, keepdims=True)).all()
 
     load(shift=0)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from grrd.sim.endoscope import Endoscope
 from grrd.model.size import Size
+from grrd.sim.endoscope import Endoscope
 from grrd.sim.head import synthesise
 from grrd.sim.recipe import load_recipe
 from grrd.solve.solver import new_picture

@@ -31,7 +31,9 @@ def untile(matrix, sensor, scene, strong_only=False):
 def shifted(picture, down, across):
     """The value at (`down`, `across`) from each point; beyond the edge, the nearest."""
     rows, columns = np.indices(picture.shape[:2])
-    return picture[np.clip(rows + down, 0, len(picture) - 1), np.clip(columns + across, 0, picture.shape[1] - 1)]
+    return picture[
+        np.clip(rows + down, 0, len(picture) - 1), np.clip(columns + across, 0, picture.shape[1] - 1)
+    ]
 
 
 def stiffness(z, curvature, prior, down, across):
@@ -43,7 +45,9 @@ def stiffness(z, curvature, prior, down, across):
         beside_there = shifted(z, down + side * across, across + side * down)
         differences += [(prior.parallel, beside - beside_there)]
         differences += [(prior.crossing, z - beside), (prior.crossing, there - beside_there)]
-    covariance = sum(weight * d[..., :, None] * d[..., None, :] for weight, d in differences) + prior.grey_floor
+    covariance = (
+        sum(weight * d[..., :, None] * d[..., None, :] for weight, d in differences) + prior.grey_floor
+    )
     covariance += np.eye(3) * (prior.noise_share / (curvature + prior.noise_curvature))[..., None]
     trace = np.trace(covariance, axis1=2, axis2=3)[..., None, None]
     covariance += np.eye(3) * (prior.hue_floor + prior.hue_share * trace)
@@ -65,7 +69,9 @@ def smooth(start, curvature, vertex, across, down, sweeps):
 
 def best_shift(pooled, stillness):
     distance = np.abs(np.indices(pooled.shape) - REACH).sum(axis=0)
-    y, x = np.add(np.unravel_index((pooled + stillness * distance)[1:-1, 1:-1].argmin(), (SHIFTS - 2,) * 2), 1)
+    y, x = np.add(
+        np.unravel_index((pooled + stillness * distance)[1:-1, 1:-1].argmin(), (SHIFTS - 2,) * 2), 1
+    )
     lines = pooled[y - 1 : y + 2, x], pooled[y, x - 1 : x + 2]
     refined = [np.clip(0.5 * (a - c) / max(a + c - 2 * b, 1e-6), -0.5, 0.5) for a, b, c in lines]
     return np.array([y, x]) - REACH + refined
@@ -132,7 +138,9 @@ class TwinEngine:
         costs = np.zeros((len(cells), SHIFTS, SHIFTS))
         for y, x in np.ndindex(SHIFTS, SHIFTS):
             difference = (self.rough - shifted(self.estimate, y - REACH, x - REACH))[..., 1]
-            variances = [difference[top : top + CELL : MATCH_STRIDE, left : left + CELL].var() for top, left in cells]
+            variances = [
+                difference[top : top + CELL : MATCH_STRIDE, left : left + CELL].var() for top, left in cells
+            ]
             costs[:, y, x] = np.log(np.add(variances, carry.cost_floor))
         costs += carry.consensus * costs.mean(axis=0)
         start = np.zeros_like(self.rough)

@@ -15,12 +15,22 @@ _FAILURES = {1: "its arguments do not match its parameters", 2: "threads wait fo
 
 @cache
 def build(code):
-    exports = "".join(f"EXPORT({name})\n" for name in re.findall(r"__global__ void (?:__\w+\(.*?\) )?(\w+)\(", code))
+    exports = "".join(
+        f"EXPORT({name})\n" for name in re.findall(r"__global__ void (?:__\w+\(.*?\) )?(\w+)\(", code)
+    )
     # The sanitiser cannot follow fibres from stack to stack, so it watches the heap and shared memory.
     checks = ["-fsanitize=address,alignment,bounds", "-fno-sanitize-recover=all", "--param=asan-stack=0"]
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder, "kernels.so")
-        flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-fno-gnu-unique", "-fno-strict-aliasing", "-Wl,-Bsymbolic"]
+        flags = [
+            "-std=c++17",
+            "-O1",
+            "-shared",
+            "-fPIC",
+            "-fno-gnu-unique",
+            "-fno-strict-aliasing",
+            "-Wl,-Bsymbolic",
+        ]
         command = ["g++", *flags, *(checks if SANITISING else []), f"-I{HERE}", "-o", library, "-xc++", "-"]
         subprocess.run(command, input=f'#include "fibres.h"\n{code}\n{exports}', text=True, check=True)
         return ctypes.CDLL(str(library))

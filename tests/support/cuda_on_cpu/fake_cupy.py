@@ -1,4 +1,4 @@
-"""A stand-in for the few parts of CuPy that the engine uses. test_cuda_device.py holds it to the real ones.
+"""A stand-in for the few parts of CuPy that the engine uses. test_cupy_usage.py checks it against them.
 
 As on a GPU, work on a stream is not done until something waits for it.
 """

@@ -1,0 +1,85 @@
+"""The commands, as a user runs them."""
+
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import zmq
+
+# Enough for a first start, which compiles the kernels.
+PATIENCE = 180
+
+
+def command_line(program, *arguments):
+    return [str(Path(sys.executable).with_name(program)), *map(str, arguments)]
+
+
+def run(program, *arguments, status=0, cwd=None):
+    """Check the exit status, and give what was printed."""
+    done = subprocess.run(
+        command_line(program, *arguments), capture_output=True, text=True, timeout=PATIENCE, cwd=cwd
+    )
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done.stdout + done.stderr
+
+
+def radiance(message):
+    data = np.frombuffer(message["data"], message["dtype"]).reshape(message["shape"])
+    return data.astype(np.float64) * message["scale"]
+
+
+class RunningDaemon:
+    def __init__(self, context, folder, arguments):
+        self.publish, self.control = f"ipc://{folder}/publish", f"ipc://{folder}/control"
+        self._context, self._subscriber = context, context.socket(zmq.SUB)
+        self._subscriber.reconnect_ivl = 5
+        self._subscriber.subscribe(b"")
+        self._subscriber.connect(self.publish)
+        endpoints = "--publish", self.publish, "--control", self.control
+        line = command_line("grrd", "run", "--backend=cpu", *endpoints, *arguments)
+        self.process = subprocess.Popen(line, stderr=subprocess.PIPE, text=True)
+
+    def receive(self, topic="hdr"):
+        for _ in range(5 * PATIENCE):
+            if self._subscriber.poll(200):
+                (message,) = self._subscriber.recv_multipart()
+                name, _, body = message.partition(b"\0")
+                if name == topic.encode():
+                    return msgpack.unpackb(body)
+            else:
+                assert self.process.poll() is None, self.process.stderr.read()
+        raise AssertionError(f"no {topic} message came")
+
+    def ask(self, *parts):
+        with self._context.socket(zmq.REQ) as socket:
+            socket.rcvtimeo, socket.linger = 1000 * PATIENCE, 0
+            socket.connect(self.control)
+            socket.send_multipart(
+                [part if isinstance(part, bytes) else msgpack.packb(part) for part in parts]
+            )
+            return msgpack.unpackb(socket.recv())
+
+    def finish(self):
+        """The exit status, and what was printed."""
+        log = self.process.communicate(timeout=PATIENCE)[1]
+        assert "Traceback" not in log
+        return self.process.returncode, log
+
+
+@contextmanager
+def daemon(*arguments):
+    # pytest's folders can be too long for a socket's name.
+    with tempfile.TemporaryDirectory() as folder:
+        context = zmq.Context()
+        running = RunningDaemon(context, folder, arguments)
+        with running.process:
+            try:
+                yield running
+            finally:
+                running.process.kill()
+                context.destroy(linger=0)

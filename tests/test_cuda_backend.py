@@ -1,0 +1,122 @@
+"""The CUDA back end's own Python code, on the stand-in and, with `-m gpu`, on a real device."""
+
+import logging
+import sys
+from collections import Counter
+from types import SimpleNamespace
+
+import pytest
+
+from grrd.daemon.pipeline import Pipeline
+from grrd.daemon.service import Daemon
+from grrd.daemon.settings import Settings
+from grrd.errors import GrrdError
+from grrd.model.choices import Backend, Preset
+from grrd.solve.cuda import device, engine
+from grrd.solve.cuda.sources import source_of
+from grrd.solve.fista import FistaSolver
+from grrd.solve.presets import LIVE, plan_for
+from grrd.solve.select import open_solver
+from grrd.solve.tiling import build_tiles
+from grrd_tools.quality import pu21_psnr
+from tests.support import heads
+from tests.support.cuda_on_cpu import fake_cupy
+
+
+def stream_scores(solver, optics, shifts):
+    shots = (heads.photograph(optics, heads.ripples(optics.scene, shift), 0.05) for shift in shifts)
+    return [pu21_psnr(heads.solved(solver, optics, counts, follows=True), truth) for truth, counts in shots]
+
+
+def unguarded(calibration, plan):
+    matrix, sensor = build_tiles(calibration), calibration.sensor
+    return FistaSolver(
+        engine.CudaEngine(device.find_device(), matrix, sensor, calibration.scene), matrix, sensor, plan
+    )
+
+
+def test_live_agrees_with_the_cpu_through_motion_and_a_cut(any_gpu):
+    optics, calibration = heads.head(scene="14x12")
+    solvers = [open_solver(calibration, Preset.LIVE, backend) for backend in (Backend.AUTO, Backend.CPU)]
+    assert solvers[0].backend == "cuda"
+    found, expected = (stream_scores(solver, optics, [0, 0, 1.5, 40]) for solver in solvers)
+    assert found == pytest.approx(expected, abs=0.1)
+
+
+def test_best_agrees_with_the_cpu(any_gpu):
+    optics, calibration = heads.head(scene="10x8")
+    expected = stream_scores(open_solver(calibration, Preset.BEST), optics, [0])
+    assert stream_scores(unguarded(calibration, plan_for(Preset.BEST)), optics, [0]) == pytest.approx(
+        expected, abs=0.1
+    )
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("preset", list(Preset))
+def test_a_real_gpu_agrees_with_the_cpu_on_a_larger_head(real_gpu, preset):
+    optics, calibration = heads.head(scene="100x100")
+    solvers = (open_solver(calibration, preset, backend) for backend in (Backend.CUDA, Backend.CPU))
+    found, expected = (stream_scores(solver, optics, [0, 2]) for solver in solvers)
+    assert found == pytest.approx(expected, abs=0.1)
+
+
+def test_a_running_frame_is_one_graph_between_pinned_copies_and_one_wait(fake_gpu):
+    optics, calibration = heads.head("bonded", "16x12")
+    solver = unguarded(calibration, LIVE)
+    stream_scores(solver, optics, [0, 0, 0])
+    fake_gpu.calls.clear()
+    stream_scores(solver, optics, [0])
+    assert fake_gpu.calls == Counter(upload=3, kernel=1, graph=1, download=2, synchronize=1)
+
+
+def test_a_gpu_that_computes_wrongly_is_never_used(fake_gpu, monkeypatch, caplog):
+    caplog.set_level(logging.INFO)
+    monkeypatch.setattr(
+        engine, "source_of", lambda name: source_of(name).replace("x * exposure", "1.03f * x * exposure")
+    )
+    with pytest.raises(GrrdError, match="backend cuda: the GPU failed its self-check"):
+        open_solver(heads.head()[1], Preset.LIVE, Backend.CUDA)
+    assert open_solver(heads.head()[1], Preset.LIVE, Backend.AUTO).backend == "cpu"
+    assert "Taking the CPU, as the GPU failed its self-check" in caplog.text
+
+
+def test_a_poisoned_context_ends_the_daemon_with_status_1(fake_gpu, monkeypatch, calibration_path):
+    def poison_and_capture(pipeline, capture=Pipeline.capture_frames):
+        fake_gpu.failure = RuntimeError("cudaErrorIllegalAddress: an illegal memory access was encountered")
+        capture(pipeline)
+
+    monkeypatch.setattr(Pipeline, "capture_frames", poison_and_capture)
+    anywhere = "tcp://127.0.0.1:*"
+    settings = Settings(
+        calibration=calibration_path, backend="cuda", publish=anywhere, control=anywhere, frames=1
+    )
+    with pytest.raises(GrrdError, match=r"only a restart.*cudaErrorIllegalAddress") as failure:
+        Daemon(settings).run()
+    assert failure.value.exit_status == 1
+
+
+def fail_with(monkeypatch, status):
+    def count():
+        error = RuntimeError(f"cudaError{status}")
+        error.status = status
+        raise error
+
+    monkeypatch.setattr(fake_cupy.cuda, "runtime", SimpleNamespace(getDeviceCount=count))
+
+
+@pytest.mark.parametrize("missing", ["package CuPy", "NVIDIA driver", "permission", "shows no device"])
+def test_the_missing_piece_is_named_and_auto_takes_the_cpu(fake_gpu, monkeypatch, tmp_path, caplog, missing):
+    caplog.set_level(logging.INFO)
+    monkeypatch.setattr(device, "DEVICE_FOLDER", tmp_path)
+    fail_with(monkeypatch, 35 if "driver" in missing else 100)
+    if "package" in missing:
+        monkeypatch.setitem(sys.modules, "cupy", None)
+    if missing == "permission":
+        (tmp_path / "nvmap").touch(0)
+        monkeypatch.setattr(
+            device, "os", SimpleNamespace(access=lambda *_: False, R_OK=4, W_OK=2)
+        )  # For root.
+    with pytest.raises(GrrdError, match=f"backend cuda: .*{missing}"):
+        open_solver(heads.head()[1], Preset.LIVE, Backend.CUDA)
+    assert open_solver(heads.head()[1], Preset.LIVE, Backend.AUTO).backend == "cpu"
+    assert missing in caplog.text

@@ -1,0 +1,63 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from grrd.daemon.settings import Settings, load_settings
+from grrd.errors import InputError
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(text, encoding="utf-8", **flags):
+        (tmp_path / "grrd.toml").write_text(text, encoding)
+        return load_settings(tmp_path / "grrd.toml", flags)
+
+    return load
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_flags_win_over_the_file(load, encoding):
+    settings = load('t0 = "189 µs"\r\npreset = "best"\r\nfps = 3', encoding, preset="paper", fps=0, t0=None)
+    assert (settings.t0, settings.preset.value, settings.fps) == (pytest.approx(189e-6), "paper", 0)
+
+
+def test_paths_in_the_file_start_from_its_folder(load, tmp_path):
+    settings = load('calibration = "head.h5"\ncamera = "replay:frames"')
+    assert (settings.calibration, settings.camera_argument) == (
+        tmp_path / "head.h5",
+        str(tmp_path / "frames"),
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('presett = "best"', "grrd.toml: unknown key 'presett' (did you mean 'preset'?)"),
+        ('line-time = "1us"', "did you mean 'line_time'?"),
+        ('preset = "fast"', "'live', 'best' or 'paper'"),
+        ("preset = best", "not valid TOML"),
+        ("fps = -1", "fps: input should be greater than or equal to 0"),
+        ("fps = true", "fps: input should be a valid number"),
+        ("smoothing = nan", "smoothing"),
+        ("t0 = 0", "t0: input should be greater"),
+        ('camera = "webcam"', "not a camera"),
+        ('camera = "replay:frames"', "give --calibration"),
+        ('publish = "tcp://*:5570"', "set publish_unencrypted"),
+        ('control = "tcp://*:5571"', "open to other machines"),
+        ('control = "tcp://127.0.0.1:5570"', "cannot share"),
+    ],
+)
+def test_a_wrong_setting_is_named_with_its_cause(load, text, cause):
+    with pytest.raises(InputError, match=re.escape(cause)):
+        load(text)
+
+
+def test_the_shipped_file_and_the_manual_show_every_setting(load):
+    shipped = (ROOT / "deploy" / "grrd.toml").read_text()
+    assert load(shipped) == Settings()
+    assert load(re.sub(r"(?m)^#(?=\w)", "", shipped)).model_fields_set == set(Settings.model_fields)
+    manual = (ROOT / "docs" / "daemon.md").read_text()
+    assert [name for name in Settings.model_fields if f"`{name}`" not in manual] == []

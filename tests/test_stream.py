@@ -1,0 +1,76 @@
+"""What `live` promises for frames that follow one another."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from grrd.model.shutter import Shutter
+from grrd.solve.fista import Effort
+from grrd.solve.solver import new_picture
+from grrd_tools.bench.steadiness import flicker, glint_trail
+from grrd_tools.quality import pu21_psnr
+from tests.support import heads
+
+
+@pytest.fixture
+def rig():
+    return heads.rig(side=64)
+
+
+def pan(rig, step, frames=5):
+    gain = np.float32(rig.head.gain_for(heads.ripples(rig.head.scene), rig.shutter, 0.02))
+    return [rig.expose(heads.ripples(rig.head.scene, step * frame) * gain, frame) for frame in range(frames)]
+
+
+@pytest.mark.parametrize("step", [0, 0.6, 2, -5, 20])
+def test_a_moving_scene_stays_near_best(rig, step):
+    shots = pan(rig, step)
+    scores = [rig.score(rig.live, shot, follows=frame > 0) for frame, shot in enumerate(shots)]
+    assert scores[-1] > rig.score(rig.best, shots[-1]) - 3
+
+
+def test_a_still_scene_takes_the_least_effort_and_does_not_flicker(rig):
+    assert flicker(rig, rig.shoot(heads.tube(), 0.01)) < 1.2
+    assert rig.live.effort is Effort.WARM
+
+
+def test_the_frame_after_a_cut_keeps_nothing_of_the_one_before(rig):
+    after = rig.shoot(heads.tube(), 0.05)
+    rig.solve(rig.live, pan(rig, 0, 1)[0])
+    picture = rig.solve(rig.live, after, follows=True)
+    assert rig.live.effort is Effort.RESTARTED
+    np.testing.assert_array_equal(picture, rig.solve(rig.live, after))
+
+
+@pytest.mark.parametrize("factor", [0.5, 0.9, 1.1, 2])
+def test_a_change_of_the_lamp_shows_in_the_next_frame(rig, factor):
+    before = rig.shoot(heads.tube(), 0.02)
+    after = rig.expose(before.truth * np.float32(factor), 1)
+    rig.solve(rig.live, before)
+    assert rig.score(rig.live, after, follows=True) > rig.score(rig.live, after) - 1
+
+
+def test_a_change_of_the_shutter_does_not_change_the_radiance(rig):
+    shot, picture = rig.shoot(heads.tube(), 0.02), new_picture(rig.head.scene)
+    longer = Shutter(rig.shutter.t0, 2 * rig.shutter.line_time)
+    before = rig.score(rig.live, shot)
+    rig.live.solve(
+        rig.head.expose(shot.truth, longer, np.random.default_rng(1)), longer, picture, follows=True
+    )
+    assert pu21_psnr(picture, shot.truth) > before - 1
+
+
+def test_a_moving_glint_leaves_no_trail(rig):
+    assert glint_trail(rig, rig.shoot(heads.tube(), 0.01)) < 0.002
+
+
+def test_a_frame_allocates_less_than_one_picture(rig):
+    shots, picture = pan(rig, 2, 3), new_picture(rig.head.scene)
+    for shot in shots[:2]:
+        rig.solve(rig.live, shot, follows=True)
+    tracemalloc.start()
+    rig.live.solve(shots[2].counts, rig.shutter, picture, follows=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < picture.nbytes

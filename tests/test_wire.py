@@ -1,0 +1,48 @@
+import msgpack
+import numpy as np
+import pytest
+import zmq
+
+from grrd.errors import GrrdError, InputError
+from grrd.wire.endpoints import bind, checked_endpoint, is_local
+from grrd.wire.messages import encode, picture_fields
+from tests.support.commands import radiance
+
+
+@pytest.mark.parametrize("unit", [0, 1e-20, 1, 1e30])
+@pytest.mark.parametrize(("wire_type", "dtype", "error"), [("float16", "<f2", 5e-4), ("float32", "<f4", 0)])
+def test_160_db_survive_the_wire_in_any_unit(unit, wire_type, dtype, error):
+    picture = (unit * np.logspace(-8, 0, 24)).astype(np.float32).reshape(2, 4, 3)
+    topic, _, body = encode("hdr", picture_fields(picture, wire_type)).partition(b"\0")
+    message = msgpack.unpackb(body)
+    assert (topic, message["v"], message["dtype"], message["shape"]) == (b"hdr", 1, dtype, [2, 4, 3])
+    np.testing.assert_allclose(radiance(message), picture, rtol=error)
+
+
+def test_a_file_name_that_is_not_utf_8_still_gives_a_valid_message():
+    assert msgpack.unpackb(encode("hdr", {"source": "caf\udce9.png"})[4:])["source"] == "caf\\udce9.png"
+
+
+@pytest.mark.parametrize(
+    "text", ["5570", "udp://127.0.0.1:1", "tcp://127.0.0.1", "tcp://127.0.0.1:70000", "ipc://"]
+)
+def test_other_text_is_not_an_endpoint(text):
+    with pytest.raises(InputError, match="not an endpoint"):
+        checked_endpoint(text)
+
+
+def test_only_loopback_and_ipc_are_local():
+    local = "tcp://127.0.0.1:1", "tcp://localhost:1", "tcp://[::1]:1", "ipc://socket"
+    assert all(is_local(checked_endpoint(endpoint)) for endpoint in local)
+    assert not any(map(is_local, ("tcp://*:1", "tcp://0.0.0.0:1", "tcp://eth0:1")))
+
+
+def test_binding_destroys_neither_a_file_nor_a_live_socket(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "notes").write_text("kept")
+    with zmq.Context() as context, context.socket(zmq.PUB) as first, context.socket(zmq.PUB) as second:
+        bind(first, "ipc://live", "publish")
+        for name, cause in (("live", "in use"), ("notes", "in the way")):
+            with pytest.raises(GrrdError, match=cause):
+                bind(second, f"ipc://{name}", "publish")
+    assert (tmp_path / "notes").read_text() == "kept"
