@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -120,11 +121,16 @@ def test_a_calibration_is_replaced_only_by_force(tmp_path):
     assert load_calibration(tmp_path / "cal").scene.area == 64
 
 
-def test_every_part_of_the_benchmark_writes_its_table(tmp_path):
-    parts = "speed", "quality", "stream", "wedge", "steadiness", "peers"
+def test_the_benchmark_writes_a_table_for_each_part(tmp_path):
+    parts = "speed", "scaling", "quality", "stream", "wedge", "steadiness"
     run("grrd-sim", "bench", *parts, "--size", 32, "-o", "results")
     for part in parts:
         report = (tmp_path / "results" / f"{part}.md").read_text()
         assert "| --- |" in report
         assert "nan" not in report
+
+
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="PyProximal needs Python 3.11")
+def test_the_peers_are_plotted(tmp_path):
+    assert "PyProximal" in run("grrd-sim", "bench", "peers", "--size", 32, "-o", "results")
     assert read_pixels(tmp_path / "results" / "quality-against-time.png")[0].std() > 0

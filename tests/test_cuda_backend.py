@@ -72,7 +72,7 @@ def test_a_running_frame_is_one_graph_between_pinned_copies_and_one_wait(fake_gp
 def test_a_gpu_that_computes_wrongly_is_never_used(fake_gpu, monkeypatch, caplog):
     caplog.set_level(logging.INFO)
     monkeypatch.setattr(
-        engine, "source_of", lambda name: source_of(name).replace("x * exposure", "1.03f * x * exposure")
+        engine, "source_of", lambda name: source_of(name).replace("exposure->unit", "exposure->unit * 1.03f")
     )
     with pytest.raises(GrrdError, match="backend cuda: the GPU failed its self-check"):
         open_solver(heads.head()[1], Preset.LIVE, Backend.CUDA)

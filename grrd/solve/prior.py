@@ -18,7 +18,7 @@ SWEEPS = 4
 
 
 class Prior(NamedTuple):
-    strength: float = 1.5
+    strength: float = 1.3
 
     own: float = 0.2
     """This and the next two weigh the differences in `C`: the link's own, ..."""

@@ -13,7 +13,7 @@ from grrd.solve.tiles import LANES, padded_width
 
 
 def untile(matrix, sensor, scene, strong_only=False):
-    """The tiles as (samples, 3 * points), for a flat frame and a flat picture, in units of `typical_total`."""
+    """The tiles as a matrix from a flat picture to a flat frame, in units of `typical_total`."""
     tiles, shape = matrix.tiles, matrix.shape
     tile_of_block = np.repeat(np.arange(len(tiles.gains)), np.diff(tiles.starts))
     weights = tiles.weights.view(np.float16) * tiles.gains[tile_of_block, None].astype(float)

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import os
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -38,7 +39,8 @@ class _Curve:
 
 def measure_peers(bench: Bench) -> str:
     if find_spec("pyproximal") is None:
-        raise GrrdError("peers: PyLops and PyProximal are missing; install grrd with its extra `peers`")
+        raise GrrdError("peers: PyProximal is missing; install the extra `peers`, on Python 3.11 or later")
+    os.environ["CUPY_PYLOPS"] = "0"  # PyLops would load an installed CuPy, and fail without its libraries.
     from grrd_tools.bench.general_library import primal_dual_iterates
 
     name, picture = next(iter(bench.scenes.items()))

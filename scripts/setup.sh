@@ -1,0 +1,29 @@
+# Sourced by the other scripts, from the repository's root. PYTHON and VENV choose another interpreter or folder.
+
+PYTHON=${PYTHON:-python3}
+VENV=${VENV:-$PWD/.venv}
+
+# need PACKAGE COMMAND...: install a Debian package unless the command succeeds already.
+need() {
+    local package=$1 sudo=
+    shift
+    "$@" >/dev/null 2>&1 && return
+    if ! command -v apt-get >/dev/null; then
+        echo "error: $package is missing; install it with your package manager" >&2
+        return 1
+    fi
+    [ "$(id -u)" = 0 ] || sudo=sudo
+    $sudo apt-get update -qq
+    $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$package"
+}
+
+# install_grrd [EXTRA]: into the virtual environment, again whenever pyproject.toml has changed.
+install_grrd() {
+    local stamp=$VENV/installed-${1:-base}
+    cmp -s pyproject.toml "$stamp" && return
+    need python3-venv "$PYTHON" -c 'import ensurepip'
+    [ -x "$VENV/bin/pip" ] || "$PYTHON" -m venv "$VENV"
+    echo "Installing grrd into $VENV" >&2
+    "$VENV/bin/pip" install --quiet --disable-pip-version-check --editable ".${1:+[$1]}"
+    cp pyproject.toml "$stamp"
+}
