@@ -27,7 +27,9 @@ def signature_of(function):
     try:
         found = inspect.signature(function)
     except ValueError:
-        text = re.findall(rf"(?m)^[\w.]*{function.__name__}\((.*)\)(?: ->.*)?$", function.__doc__)[-1].replace("\\", "")
+        text = re.findall(rf"(?m)^[\w.]*{function.__name__}\((.*)\)(?: ->.*)?$", function.__doc__)[
+            -1
+        ].replace("\\", "")
         untyped = re.sub(r"\b(?:str|tuple|bool|unicode) (?=\w)", "", text)
         found = inspect.signature(eval(f"lambda {untyped}: None"))
     return [parameter for parameter in found.parameters.values() if parameter.name != "self"]

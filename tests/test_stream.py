@@ -74,3 +74,10 @@ def test_a_frame_allocates_less_than_one_picture(rig):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < picture.nbytes
+
+
+def test_noise_puts_no_specks_in_the_shadows(rig):
+    scene = np.full((64, 64, 3), 2e-4, np.float32)
+    scene[:16] = 1
+    pictures = [rig.solve(rig.live, rig.expose(scene, seed), follows=seed > 0) for seed in range(8)]
+    assert np.max(pictures[2:], axis=0)[20:].max() < 1.5 * pictures[0][20:].max()

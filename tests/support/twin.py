@@ -127,6 +127,7 @@ class TwinEngine:
     def glimpse(self, model):
         sums = self.fused_pass(model, np.zeros_like(self.rough), False)
         g, d = (part + 1e-6 * part.sum(axis=2, keepdims=True) for part in sums)
+        self.noise = (d + 1e-30) ** -0.5
         self.rough_before, self.rough = self.rough, np.log1p(np.maximum(g / (d + 1e-30), 0))
 
     def start_from_glimpse(self):
@@ -148,7 +149,9 @@ class TwinEngine:
             near = np.abs(np.subtract(cells, (top, left))).max(axis=1) <= CELL
             shift = best_shift(costs[near].sum(axis=0), carry.stillness)
             moved, before = interpolated(self.estimate, shift), interpolated(self.rough_before, shift)
-            novelty = np.clip(np.abs(self.rough - before) / carry.tolerance - 1, 0, 1)
+            change = np.minimum(np.abs(self.rough - before), np.abs(self.rough - moved))
+            by_chance = np.log1p(carry.noise_margin * self.noise / np.exp(np.minimum(self.rough, moved)))
+            novelty = np.clip((change - by_chance) / carry.tolerance - 1, 0, 1)
             cell = np.s_[top : top + CELL, left : left + CELL]
             start[cell] = (moved + novelty * (self.rough - moved))[cell]
         self.estimate = self.ahead = np.clip(start, 0, LARGEST_LOG)

@@ -43,6 +43,7 @@ class CpuEngine:
         self._sums = aligned_zeros((self._tile_team.size, 8 * points), np.float32)
         self._inside = (np.arange(padded_width(scene.width) + 1) < scene.width).astype(np.float32)
         self._rough, self._rough_before = new_planes(scene, 3), new_planes(scene, 3)
+        self._rough_noise = new_planes(scene, 3)
         self._estimate, self._ahead = new_planes(scene, 3), new_planes(scene, 3)
         self._scratch = new_planes(scene, 3), new_planes(scene, 3)
         self._terms, self._links = new_planes(scene, 6), new_planes(scene, 12)
@@ -70,7 +71,7 @@ class CpuEngine:
     def glimpse(self, model: SampleModel) -> None:
         self._rough, self._rough_before = self._rough_before, self._rough
         self.fused_pass(model, from_black=True)
-        self._by_rows(pointwise.glimpse, self._sums, self._shape.quad_colours, self._rough)
+        self._by_rows(pointwise.glimpse, self._sums, self._shape.quad_colours, self._rough, self._rough_noise)
 
     def start_from_glimpse(self) -> None:
         self._estimate[...] = self._ahead[...] = self._rough
@@ -80,8 +81,8 @@ class CpuEngine:
         costs, estimate, rough = self._costs, self._estimate, self._rough
         split(len(costs), tracking.match_cells, self._inside, rough, estimate, carry, costs)
         costs += carry.consensus * costs.mean(axis=(0, 1))
-        width, before = self._size.width, self._rough_before
-        split(len(costs), tracking.carry_over, width, costs, carry, before, estimate, rough, self._ahead)
+        pictures = self._rough_before, estimate, rough, self._rough_noise, self._ahead
+        split(len(costs), tracking.carry_over, self._size.width, costs, carry, *pictures)
         estimate[...] = self._ahead
 
     def iterate(self, model: SampleModel, step: Step) -> None:

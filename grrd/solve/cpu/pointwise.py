@@ -13,6 +13,7 @@ from grrd.solve.cpu.simd import (
     load,
     shuffler,
     splat,
+    sqrt,
     store,
     total,
     where_below,
@@ -71,8 +72,13 @@ def _sums_of_channel(low: Quad, high: Quad, quad_colours: Floats, channel: int) 
 
 
 @kernel
-def glimpse(first: int, stop: int, width: int, sums: Floats, quad_colours: Floats, rough: Floats) -> None:
-    """After a pass from black, `log(1 + A' w b / A' w A 1)`. A colour that nothing sees takes the others'."""
+def glimpse(
+    first: int, stop: int, width: int, sums: Floats, quad_colours: Floats, rough: Floats, noise: Floats
+) -> None:
+    """After a pass from black, `log(1 + g / d)`, and `d^(-1/2)`, which bounds the noise in `g / d`.
+
+    A colour that nothing sees takes the others'.
+    """
     vectors = -(-width // LANES)
     for row in range(first, stop):
         for vector in range(vectors):
@@ -88,6 +94,8 @@ def glimpse(first: int, stop: int, width: int, sums: Floats, quad_colours: Float
                 _log_of_one_plus((g_blue + g_grey) / (d_blue + d_grey)),
             )
             put_colour(rough, row, 0, vector * LANES, colour)
+            spread = 1.0 / sqrt(d_red + d_grey), 1.0 / sqrt(d_green + d_grey), 1.0 / sqrt(d_blue + d_grey)
+            put_colour(noise, row, 0, vector * LANES, spread)
         extend_row(rough, row, width)
 
 

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from grrd.arrays import Floats
+from grrd.solve.cpu.elementary import exp, log
 from grrd.solve.cpu.jit import inline, kernel
 from grrd.solve.cpu.planes import extend_row, get, put
 from grrd.solve.cpu.simd import Lanes, absolute, at_least, at_most, load, splat, total
@@ -98,6 +99,13 @@ def _interpolate(planes: Floats, row: int, plane: int, column: int, down: Taps, 
     return value
 
 
+@inline
+def _novelty(now: Lanes, before: Lanes, moved: Lanes, noise: Lanes, carry: Carry) -> Lanes:
+    change = at_most(absolute(now - before), absolute(now - moved))
+    by_chance = log(1.0 + carry.noise_margin * noise * exp(0.0 - at_most(now, moved)))
+    return at_most(at_least((change - by_chance) / carry.tolerance - 1.0, 0.0), 1.0)
+
+
 @kernel
 def carry_over(
     first: int,
@@ -108,6 +116,7 @@ def carry_over(
     rough_before: Floats,
     estimate: Floats,
     rough: Floats,
+    noise: Floats,
     start: Floats,
 ) -> None:
     """Move `estimate` with the scene. Where the glimpses then differ too much, go over to the new one."""
@@ -123,7 +132,7 @@ def carry_over(
                     moved = _interpolate(estimate, row + down, plane, column + across, taps[0], taps[1])
                     before = _interpolate(rough_before, row + down, plane, column + across, taps[0], taps[1])
                     now = get(rough, row, plane, column)
-                    novelty = at_most(at_least(absolute(now - before) / carry.tolerance - 1.0, 0.0), 1.0)
+                    novelty = _novelty(now, before, moved, get(noise, row, plane, column), carry)
                     z = moved + novelty * (now - moved)
                     put(start, row, plane, column, at_most(at_least(z, 0.0), LARGEST_LOG))
         for row in rows:

@@ -72,7 +72,7 @@ class CudaEngine:
             self._exposure, self._outcome = resident(self._host_exposure), resident(self._host_outcome)
             self._samples = cupy.zeros((self._tile_count * LANES,), np.uint16)
             self._quads, self._sums, self._terms, self._links = map(planes, (4, 8, 6, 12))
-            self._rough, self._rough_before = planes(3), planes(3)
+            self._rough, self._rough_before, self._rough_noise = planes(3), planes(3), planes(3)
             self._estimate, self._ahead, self._solved = planes(3), planes(3), planes(3)
             self._costs = cupy.zeros((*self._grid(CELL, CELL)[::-1], SHIFTS, SHIFTS), np.float32)
 
@@ -101,7 +101,7 @@ class CudaEngine:
 
     def glimpse(self, model: SampleModel) -> None:
         self._fused_pass(model, from_black=True)
-        self._by_points("glimpse", self._sums, self._mix, self._rough, self._rough_before)
+        self._by_points("glimpse", self._sums, self._mix, self._rough, self._rough_before, self._rough_noise)
 
     def start_from_glimpse(self) -> None:
         self._begin(self._rough)
@@ -114,7 +114,7 @@ class CudaEngine:
         self._launch(
             "add_consensus", (1, 1), (SHIFTS**2, 1), np.int32(cells[0] * cells[1]), numbers, self._costs
         )
-        pictures = self._rough_before, estimate, rough, self._solved
+        pictures = self._rough_before, estimate, rough, self._rough_noise, self._solved
         self._launch("carry_over", cells, (CELL, CELL), self._scene, self._costs, numbers, *pictures)
         self._begin(self._solved)
 

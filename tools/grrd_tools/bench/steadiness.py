@@ -3,7 +3,7 @@
 import numpy as np
 
 from grrd.arrays import Picture
-from grrd.solve.presets import best_plan
+from grrd.solve.presets import BEST_PASSES, best_plan
 from grrd_tools.bench.parts import Bench, table
 from grrd_tools.bench.rig import Rig, Shot
 from grrd_tools.quality import perceived
@@ -14,24 +14,35 @@ PASSES = (5, 10, 20, 40, 80, 160)
 def measure_steadiness(bench: Bench) -> str:
     rig = Rig("bundle", bench.small_side, bench.folder, bench.backend)
     shots = [rig.shoot(picture, share) for picture in bench.scenes.values() for share in (0.01, 0.1)]
+    losses = np.array([losses_from_more_passes(rig, shot) for shot in shots])
     figures = {
-        f"Loss from more passes, over {PASSES}": (
-            [loss_from_more_passes(rig, shot) for shot in shots],
-            " dB",
-        ),
-        "Flicker of a still scene: `live` / `best`": ([flicker(rig, shot) for shot in shots], ""),
-        "Share of a glint left in the next frame": ([100 * glint_trail(rig, shot) for shot in shots], "%"),
+        f"dB lost by more passes, up to `best`'s {BEST_PASSES}": losses[
+            :, : PASSES.index(BEST_PASSES) + 1
+        ].max(axis=1),
+        f"dB lost by more passes, up to {PASSES[-1]}": losses.max(axis=1),
+        "dB by which cold `live` beats `best`": [
+            max(rig.score(rig.live, s) - rig.score(rig.best, s), 0) for s in shots
+        ],
+        "dB lost in the frame after a cut": [
+            loss_after_cut(rig, shots[i - 2], s) for i, s in enumerate(shots)
+        ],
+        "Flicker of a still scene, `live` / `best`": [flicker(rig, shot) for shot in shots],
+        "Percent of a glint left in the next frame": [100 * glint_trail(rig, shot) for shot in shots],
     }
-    rows = [
-        [name, f"{np.mean(all_):.2g}{unit}", f"{max(all_):.2g}{unit}"]
-        for name, (all_, unit) in figures.items()
-    ]
+    rows = [[name, f"{np.mean(values):.2f}", f"{max(values):.2f}"] for name, values in figures.items()]
     return table((f"Over {len(shots)} frames", "Mean", "Worst"), rows)
 
 
-def loss_from_more_passes(rig: Rig, shot: Shot) -> float:
-    scores = np.array([rig.score(rig.solver(best_plan(passes)), shot) for passes in PASSES])
-    return float((np.maximum.accumulate(scores) - scores).max())
+def losses_from_more_passes(rig: Rig, shot: Shot) -> list[float]:
+    """For each of `PASSES`, the dB below the best score that fewer passes gave."""
+    scores = [rig.score(rig.solver(best_plan(passes)), shot) for passes in PASSES]
+    return [max(scores[: index + 1]) - score for index, score in enumerate(scores)]
+
+
+def loss_after_cut(rig: Rig, before: Shot, after: Shot) -> float:
+    cold = rig.score(rig.live, after)
+    rig.solve(rig.live, before)
+    return max(cold - rig.score(rig.live, after, follows=True), 0)
 
 
 def flicker(rig: Rig, shot: Shot) -> float:

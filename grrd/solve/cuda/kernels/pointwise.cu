@@ -7,8 +7,10 @@ constexpr float LARGEST_FLOAT = 3.402823466e38f;
 
 __device__ inline float log_of_ratio(float g, float d) { return bounded(logf(1.0f + fmaxf(g / d, 0.0f))); }
 
-// After a pass from black, `log(1 + A' w b / A' w A 1)`. A colour that nothing sees takes the others'.
-extern "C" __global__ void glimpse(Scene scene, float4* sums, QuadColours mix, float* rough, float* rough_before) {
+// After a pass from black, `log(1 + g / d)`, and `d^(-1/2)`, which bounds the noise in `g / d`.
+// A colour that nothing sees takes the others'.
+extern "C" __global__ void glimpse(
+    Scene scene, float4* sums, QuadColours mix, float* rough, float* rough_before, float* noise) {
     const int row = own_row(), column = own_column();
     if (!scene.holds(row, column)) return;
     const Colour g = drain(sums, scene.at(0, row, column), 0, mix);
@@ -18,6 +20,8 @@ extern "C" __global__ void glimpse(Scene scene, float4* sums, QuadColours mix, f
     put(rough, scene, 0, row, column,
         {log_of_ratio(g.r + g_grey, d.r + d_grey), log_of_ratio(g.g + g_grey, d.g + d_grey),
          log_of_ratio(g.b + g_grey, d.b + d_grey)});
+    put(noise, scene, 0, row, column,
+        {1.0f / sqrtf(d.r + d_grey), 1.0f / sqrtf(d.g + d_grey), 1.0f / sqrtf(d.b + d_grey)});
 }
 
 // `x = exp(z) - 1`, as the quad that a pass reads.

@@ -6,7 +6,7 @@ constexpr int CELL = 16, REACH = 8, SHIFTS = 2 * REACH + 1, MATCH_STRIDE = 2;
 constexpr int GREEN = 1;
 
 struct Carry {
-    float tolerance, cost_floor, stillness, consensus;
+    float tolerance, cost_floor, stillness, consensus, noise_margin;
 };
 
 __device__ inline int costs_of(int cell_row, int cell) { return (cell_row * gridDim.x + cell) * SHIFTS * SHIFTS; }
@@ -82,7 +82,8 @@ __device__ inline float interpolate(const float* planes, Scene scene, int plane,
 // One thread for each point. Where the glimpses differ too much after the move, it takes the new one.
 extern "C" __global__ void carry_over(
     Scene scene, const float* __restrict__ costs, Carry carry, const float* __restrict__ rough_before,
-    const float* __restrict__ estimate, const float* __restrict__ rough, float* __restrict__ start) {
+    const float* __restrict__ estimate, const float* __restrict__ rough, const float* __restrict__ noise,
+    float* __restrict__ start) {
     __shared__ float pooled[SHIFTS * SHIFTS];
     __shared__ Shift shift;
     const int thread = threadIdx.y * CELL + threadIdx.x, cell_row = blockIdx.y, cell = blockIdx.x;
@@ -101,8 +102,10 @@ extern "C" __global__ void carry_over(
     for (int plane = 0; plane < 3; ++plane) {
         const float moved = interpolate(estimate, scene, plane, row, column, shift);
         const float before = interpolate(rough_before, scene, plane, row, column, shift);
-        const float now = rough[scene.at(plane, row, column)];
-        const float novelty = clip(fabsf(now - before) / carry.tolerance - 1.0f, 0.0f, 1.0f);
-        start[scene.at(plane, row, column)] = bounded(moved + novelty * (now - moved));
+        const int place = scene.at(plane, row, column);
+        const float now = rough[place], change = fminf(fabsf(now - before), fabsf(now - moved));
+        const float by_chance = logf(1.0f + carry.noise_margin * noise[place] * expf(-fminf(now, moved)));
+        const float novelty = clip((change - by_chance) / carry.tolerance - 1.0f, 0.0f, 1.0f);
+        start[place] = bounded(moved + novelty * (now - moved));
     }
 }
