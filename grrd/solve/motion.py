@@ -11,6 +11,8 @@ CELL = 16
 REACH = 8
 """The largest shift, in points a frame. Faster motion counts as a scene cut."""
 SHIFTS = 2 * REACH + 1
+LEAST_SHIFT = 0.1
+"""A smaller part of a point is within the matching's own bias, and would only blur the picture."""
 MATCH_STRIDE = 2
 """Only every second row of a cell is matched: the glimpse is too blurred for the others to add much."""
 

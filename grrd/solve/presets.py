@@ -36,7 +36,7 @@ def _cold_step(index: int) -> Step:
 
 def _warm_step(gain: float, strength: float, trust: Trust) -> Step:
     prior = Prior(strength, grey_floor=1.7e-4, hue_floor=3e-5, hue_share=0.0045, noise_share=0.09)
-    return Step(Stride(gain, 0.55, 0.55, 0.08, 7.0), prior, chebyshev(0.4), trust, every_block=False)
+    return Step(Stride(gain, 0.55, 0.55, 0.3, 7.0), prior, chebyshev(0.4), trust, every_block=False)
 
 
 def _best_step(index: int) -> Step:

@@ -46,6 +46,6 @@ class Plan:
     settling: tuple[Step, ...] = ()
     """They follow the warm steps when those leave more than `most_unsettled` of the values unsettled."""
     most_unsettled: float = 0.03
-    cut: float = 0.45
+    cut: float = 0.15
     """With this share unsettled, the last picture was no guide, and the frame starts anew."""
     carry: Carry = Carry()  # noqa: RUF009

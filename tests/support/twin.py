@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from grrd.solve.engine import Outcome
-from grrd.solve.motion import CELL, MATCH_STRIDE, REACH, SHIFTS
+from grrd.solve.motion import CELL, LEAST_SHIFT, MATCH_STRIDE, REACH, SHIFTS
 from grrd.solve.schedule import LARGEST_LOG, LEAST_CURVATURE, SETTLED_SURPRISE
 from grrd.solve.tiles import LANES, padded_width
 
@@ -74,7 +74,7 @@ def best_shift(pooled, stillness):
     )
     lines = pooled[y - 1 : y + 2, x], pooled[y, x - 1 : x + 2]
     refined = [np.clip(0.5 * (a - c) / max(a + c - 2 * b, 1e-6), -0.5, 0.5) for a, b, c in lines]
-    return np.array([y, x]) - REACH + refined
+    return np.array([y, x]) - REACH + np.where(np.abs(refined) > LEAST_SHIFT, refined, 0)
 
 
 def interpolated(picture, shift):

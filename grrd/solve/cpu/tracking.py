@@ -12,7 +12,7 @@ from grrd.solve.cpu.elementary import exp, log
 from grrd.solve.cpu.jit import inline, kernel
 from grrd.solve.cpu.planes import extend_row, get, put
 from grrd.solve.cpu.simd import Lanes, absolute, at_least, at_most, load, splat, total
-from grrd.solve.motion import CELL, MATCH_STRIDE, REACH, SHIFTS, Carry
+from grrd.solve.motion import CELL, LEAST_SHIFT, MATCH_STRIDE, REACH, SHIFTS, Carry
 from grrd.solve.schedule import LARGEST_LOG
 
 _GREEN = 1
@@ -49,7 +49,8 @@ def match_cells(
 @inline
 def _refine(before: float, here: float, after: float) -> float:
     """Where the parabola through three costs is lowest."""
-    return min(max(0.5 * (before - after) / max(before + after - 2 * here, 1e-6), -0.5), 0.5)
+    shift = min(max(0.5 * (before - after) / max(before + after - 2 * here, 1e-6), -0.5), 0.5)
+    return shift if abs(shift) > LEAST_SHIFT else 0.0
 
 
 @inline

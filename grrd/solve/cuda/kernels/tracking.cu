@@ -3,6 +3,7 @@
 #include "common.cuh"
 
 constexpr int CELL = 16, REACH = 8, SHIFTS = 2 * REACH + 1, MATCH_STRIDE = 2;
+constexpr float LEAST_SHIFT = 0.1f;
 constexpr int GREEN = 1;
 
 struct Carry {
@@ -41,7 +42,8 @@ extern "C" __global__ void add_consensus(int cells, Carry carry, float* costs) {
 
 // Where the parabola through three costs is lowest.
 __device__ inline float refine(float before, float here, float after) {
-    return clip(0.5f * (before - after) / fmaxf(before + after - 2.0f * here, 1e-6f), -0.5f, 0.5f);
+    const float shift = clip(0.5f * (before - after) / fmaxf(before + after - 2.0f * here, 1e-6f), -0.5f, 0.5f);
+    return fabsf(shift) > LEAST_SHIFT ? shift : 0.0f;
 }
 
 struct Shift {
