@@ -17,7 +17,16 @@ need() {
     $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$package"
 }
 
-# install_grrd [EXTRA]: into the virtual environment, again whenever pyproject.toml has changed.
+need_test_tools() {
+    need g++ g++ --version
+    need pkg-config pkg-config --version
+    need libsystemd-dev pkg-config --exists libsystemd
+    need python3-dev "$PYTHON" -c 'import sysconfig; open(sysconfig.get_path("include") + "/Python.h")'
+    need systemd systemd-analyze --version
+    need udev udevadm --version
+}
+
+# install_grrd EXTRA: into the virtual environment, again whenever pyproject.toml has changed.
 install_grrd() {
     local stamp=$VENV/installed-${1:-base}
     cmp -s pyproject.toml "$stamp" && return

@@ -7,6 +7,7 @@ import pytest
 from grrd.model.calibration_file import save_calibration
 from grrd.solve.cuda.device import GpuUnusable, find_device
 from tests.support import heads
+from tests.support.alvium.bench import Alvium, build_producer
 from tests.support.cuda_on_cpu import fake_cupy
 
 
@@ -27,6 +28,35 @@ def calibration_path(tmp_path_factory):
     path = tmp_path_factory.mktemp("head") / "head.h5"
     save_calibration(heads.head()[1], path)
     return path
+
+
+@pytest.fixture(scope="session")
+def producer(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cti")
+    build_producer(folder)
+    return folder
+
+
+@pytest.fixture
+def alvium(producer, tmp_path_factory, monkeypatch):
+    """A simulated camera on `heads.filmed()`, and the only one that vmbpy can find."""
+    folder = tmp_path_factory.mktemp("alvium")
+    monkeypatch.setenv("GENICAM_GENTL64_PATH", str(producer))
+    monkeypatch.setenv("GRRD_TEST_ALVIUM", str(folder))
+    optics, _, truth = heads.filmed()
+    return Alvium(folder, optics.flux(truth))
+
+
+@pytest.fixture
+def filmed_path(tmp_path):
+    save_calibration(heads.filmed()[1], tmp_path / "filmed.h5")
+    return tmp_path / "filmed.h5"
+
+
+@pytest.fixture(autouse=True)
+def _outside_systemd(monkeypatch):
+    for name in ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", "JOURNAL_STREAM"):
+        monkeypatch.delenv(name, raising=False)
 
 
 @pytest.fixture

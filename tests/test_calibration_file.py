@@ -29,7 +29,7 @@ def test_a_calibration_comes_back_whole(tmp_path, recipe):
     saved = heads.head(recipe, "8x6", invalid_sites=0.05)[1]
     save_calibration(saved, tmp_path / "head.h5")
     loaded = load_calibration(tmp_path / "head.h5")
-    for name in ("id", "sensor", "scene", "origin"):
+    for name in ("id", "sensor", "scene", "origin", "camera"):
         assert getattr(loaded, name) == getattr(saved, name)
     assert loaded.invalid_sites.tolist() == saved.invalid_sites.tolist() != []
     np.testing.assert_array_equal(whole(loaded), whole(saved))
@@ -40,6 +40,7 @@ def test_a_file_of_format_version_1_opens_whole():
     assert (loaded.id, loaded.scene, loaded.invalid_sites.tolist()) == ("stored-v1", Size(3, 2), [5])
     assert loaded.sensor == Sensor(Size(4, 2), Cfa.GRBG, 12, 64.0, 2.5, 3.0)
     assert (loaded.origin.method, loaded.origin.details) == ("import", {"file": "P.npz", "order": "C"})
+    assert (loaded.camera.serial, loaded.camera.black_level) == ("0ABCD", 4.0)
     assert loaded.origin.created == "2026-12-21T00:00:00+00:00"
     np.testing.assert_array_equal(whole(loaded), np.tril(np.arange(48.0).reshape(8, 6)))
     assert not loaded.valid_rows().toarray()[5].any()

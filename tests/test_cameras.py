@@ -1,23 +1,29 @@
 """One contract for every camera, and what is special to each."""
 
 import time
+from contextlib import closing
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
 
+from grrd.camera.camera import Health
 from grrd.camera.replay import ReplayCamera
 from grrd.camera.simulated import SimulatedCamera
+from grrd.camera.vimba.camera import VimbaCamera
+from grrd.camera.vimba.setup import Setup
 from grrd.errors import InputError
 from grrd.files.raw import write_raw
-from grrd.model.shutter import Shutter
+from grrd.model.shutter import PROTOTYPE_SHUTTER, Shutter
 from grrd.sim.endoscope import Endoscope
 from grrd.sim.scenes import PannedPicture
 from tests.support import heads
+from tests.support.frames import next_frame
 
 
 @pytest.fixture
 def optics():
-    return heads.head()[0]
+    return replace(heads.filmed()[0], shutter=PROTOTYPE_SHUTTER)
 
 
 @pytest.fixture
@@ -28,26 +34,45 @@ def folder(tmp_path, optics):
     return tmp_path
 
 
-@pytest.fixture(params=["built-in", "panned", "replay"])
+@pytest.fixture(params=["built-in", "panned", "replay", "vimba"])
 def camera(request, optics, folder):
     if request.param == "replay":
-        return ReplayCamera(folder, optics.sensor)
-    scene = (
-        Endoscope(optics.scene) if request.param == "built-in" else PannedPicture(heads.tube(), optics.scene)
-    )
-    return SimulatedCamera(optics, scene, optics.shutter)
+        opened = ReplayCamera(folder, optics.sensor)
+    elif request.param == "vimba":
+        request.getfixturevalue("alvium")
+        opened = VimbaCamera(Setup(optics.sensor, optics.shutter))
+    else:
+        tube = request.param == "built-in"
+        scene = Endoscope(optics.scene) if tube else PannedPicture(heads.tube(), optics.scene)
+        opened = SimulatedCamera(optics, scene, optics.shutter)
+    with closing(opened):
+        yield opened
 
 
 def test_a_camera_fills_the_callers_buffer_and_tells_how_and_when(camera, optics):
-    buffers, started = [optics.sensor.new_frame() for _ in range(2)], time.time_ns()
-    first, second = map(camera.capture, buffers)
-    assert first.counts is buffers[0]
-    assert 0 < np.mean(first.counts == 255) < 0.05
-    assert (first.counts != second.counts).any()
-    assert first.shutter == optics.shutter
-    assert started <= first.time_ns <= second.time_ns <= time.time_ns()
+    counts, started = optics.sensor.new_frame(), time.time_ns()
+    first, second = (next_frame(camera, counts) for _ in range(2))
+    assert first.counts is counts
+    assert 0 < np.mean(counts == 255) < 0.05
+    assert astuple(first.shutter) == pytest.approx(astuple(optics.shutter), rel=0.1)
+    assert started <= first.time_ns < second.time_ns <= time.time_ns()
     assert first.source
     assert camera.description
+    assert camera.health == Health()
+
+
+def test_a_camera_exposes_all_rows_alike_on_request_or_says_that_it_cannot(camera, optics):
+    uniform = Shutter(0.002, 0)
+    if isinstance(camera, ReplayCamera):
+        with pytest.raises(InputError, match="cannot change"):
+            camera.set_shutter(uniform)
+        return
+    next_frame(camera, optics.sensor.new_frame())
+    camera.set_shutter(uniform)
+    frame = next_frame(camera, optics.sensor.new_frame())
+    assert astuple(frame.shutter) == pytest.approx((0.002, 0), rel=0.05)
+    upper, lower = np.array_split(frame.counts, 2)
+    assert upper.mean() == pytest.approx(lower.mean(), rel=0.3)
 
 
 def test_replay_loops_and_lets_flags_win_over_the_json(folder, optics):

@@ -1,14 +1,42 @@
 """What every camera offers."""
 
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Literal, Protocol
 
 from grrd.arrays import Counts
 from grrd.model.frame import RawFrame
+from grrd.model.shutter import Shutter
+
+
+@dataclass(frozen=True)
+class Trouble:
+    state: Literal["no-camera", "degraded"]
+    detail: str
+
+
+@dataclass
+class Health:
+    trouble: Trouble | None = None
+    incomplete: int = 0
+    lost: int = 0
+    """Triggers that gave no frame, and frames that went missing on the way."""
 
 
 class Camera(Protocol):
+    """One thread makes all the calls. Any thread may read the attributes."""
+
+    health: Health
+
     @property
     def description(self) -> str: ...
 
-    def capture(self, counts: Counts) -> RawFrame:
-        """Take the next frame into `counts`, which the caller owns and uses again."""
+    def capture(self, counts: Counts) -> RawFrame | None:
+        """Take the next frame into `counts`, which the caller owns and uses again.
+
+        Gives None when no frame has come for a moment. Call again: `health` says if anything is wrong.
+        """
+
+    def set_shutter(self, shutter: Shutter) -> None:
+        """For the frames from here on. With a line time of 0, every row is exposed alike."""
+
+    def close(self) -> None: ...

@@ -12,6 +12,7 @@ import grrd
 from grrd.errors import GrrdError, InputError, reason
 from grrd.model.shutter import parse_time
 from grrd.model.size import Size
+from grrd.printable import printable
 
 Value = TypeVar("Value")
 
@@ -32,8 +33,12 @@ def size_option(description: str) -> Any:
     return _option(Size.parse, "WxH", description)
 
 
-T0 = Annotated[float | None, _option(parse_time, "TIME", "Exposure of the first row, such as 189us.", "--t0")]
-LineTime = Annotated[float | None, _option(parse_time, "TIME", "What each further row adds, such as 51us.")]
+def time_option(description: str, *names: str) -> Any:
+    return _option(parse_time, "TIME", description, *names)
+
+
+T0 = Annotated[float | None, time_option("Exposure of the first row, such as 189us.", "--t0")]
+LineTime = Annotated[float | None, time_option("What each further row adds, such as 51us.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -64,15 +69,9 @@ def new_app(description: str) -> typer.Typer:
 
 
 class _OneLine(logging.Formatter):
-    """Control characters in a file's name must not forge a line or steer the terminal."""
-
     def format(self, record: logging.LogRecord) -> str:
         level = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
         return level + printable(record.getMessage())
-
-
-def printable(text: str) -> str:
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def run_app(app: typer.Typer) -> None:

@@ -1,5 +1,6 @@
 """The `grrd` command. Each subcommand imports what it needs, which keeps help and errors quick."""
 
+import faulthandler
 import signal
 import time
 from pathlib import Path
@@ -7,12 +8,14 @@ from typing import Annotated
 
 import typer
 
-from grrd.cli.common import T0, LineTime, exit_at_once, log, new_app, report_failure, run_app
+from grrd.cli.common import T0, LineTime, exit_at_once, log, new_app, report_failure, run_app, time_option
 from grrd.errors import GrrdError, InputError
 from grrd.model.choices import LEAST_SMOOTHING, MOST_SMOOTHING, Backend, Preset
+from grrd.printable import printable
 
 app = new_app("A live HDR camera from an ordinary sensor behind a scrambled fibre bundle.")
 
+_SERVICE_SETTINGS = Path("/etc/grrd/grrd.toml")
 _SMOOTHING = "Above 1 for less noise, below 1 for more detail."
 
 
@@ -22,10 +25,21 @@ def run(
         Path | None, typer.Option(metavar="FILE", help="TOML settings. Flags win over them.")
     ] = None,
     calibration: Annotated[str | None, typer.Option(metavar="CAL", help="The head's calibration.")] = None,
-    camera: Annotated[str | None, typer.Option(metavar="sim|replay:DIR", help="[default: sim]")] = None,
+    camera: Annotated[
+        str | None, typer.Option(metavar="sim|replay:DIR|vimba[:ID]", help="[default: sim]")
+    ] = None,
     scene: Annotated[str | None, typer.Option(metavar="IMAGE", help="What the sim camera pans over.")] = None,
     t0: T0 = None,
     line_time: LineTime = None,
+    trigger: Annotated[
+        str | None, typer.Option(metavar="software|free|lineN", help="For vimba. [default: software]")
+    ] = None,
+    measured_line_time: Annotated[
+        float | None, time_option("Solve with this line time, not the one that the camera implies.")
+    ] = None,
+    allow_other_serial: Annotated[
+        bool | None, typer.Option(help="Accept another camera than the calibration's.")
+    ] = None,
     preset: Annotated[Preset | None, typer.Option(help="[default: live]")] = None,
     backend: Annotated[Backend | None, typer.Option(help="[default: auto]")] = None,
     smoothing: Annotated[float | None, typer.Option(help=f"{_SMOOTHING} [default: 1]")] = None,
@@ -51,14 +65,19 @@ def run(
     stop_signals = signal.SIGTERM, signal.SIGINT
     for number in stop_signals:
         signal.signal(number, lambda *_: exit_at_once(0))  # There is nothing to wind down yet.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    faulthandler.enable()  # When the watchdog aborts the process, this logs where each thread stood.
 
     from grrd.daemon.settings import load_settings
 
     settings = load_settings(config, flags)
 
+    from grrd.daemon.logs import set_up_logs
     from grrd.daemon.service import Daemon
 
-    daemon, status = Daemon(settings), 0
+    daemon, status = Daemon(settings, lambda: load_settings(config, flags)), 0
+    set_up_logs(daemon.status)
+    signal.signal(signal.SIGHUP, lambda *_: daemon.reload())
     for number in stop_signals:
         signal.signal(number, lambda *_: daemon.stop())
     try:
@@ -112,6 +131,29 @@ def reconstruct(
                 "Wrote %s (%.1f%% saturated, %.1f s)", exr, 100 * saturated, time.perf_counter() - started
             )
     raise typer.Exit(status)
+
+
+@app.command()
+def doctor(
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help=f"[default: {_SERVICE_SETTINGS}, if it exists]")
+    ] = None,
+    calibration: Annotated[str | None, typer.Option(metavar="CAL", help="The head's calibration.")] = None,
+    camera: Annotated[str | None, typer.Option(metavar="vimba[:ID]", help="Also check that it fits.")] = None,
+) -> None:
+    """Check this board for the daemon, and say how to mend what is wrong. Exits with 1 for any fault."""
+    from grrd.daemon.settings import load_settings
+    from grrd.doctor.board import adopt_transport_layer
+    from grrd.doctor.examine import examine
+
+    config = config or (_SERVICE_SETTINGS if _SERVICE_SETTINGS.exists() else None)
+    if config == _SERVICE_SETTINGS:
+        adopt_transport_layer(config.with_name("environment"))
+    faults = 0
+    for finding in examine(load_settings(config, {"calibration": calibration, "camera": camera})):
+        print(f"{finding.verdict:7}{finding.subject:13}{printable(finding.text)}", flush=True)
+        faults += finding.verdict == "fault"
+    raise typer.Exit(1 if faults else 0)
 
 
 def main() -> None:

@@ -13,18 +13,17 @@ class Closed(Exception):
 
 
 class Slot(Generic[Item]):
-    """Holds one item. A newer one takes its place, unless the slot is lossless: then the giver waits."""
+    """Holds one item. A newer one takes its place, unless its giver chooses to wait."""
 
-    def __init__(self, *, lossless: bool) -> None:
-        self._lossless = lossless
+    def __init__(self) -> None:
         self._changed = threading.Condition()
         self._item: Item | None = None
         self._closed = False
 
-    def put(self, item: Item) -> Item | None:
+    def put(self, item: Item, *, wait: bool) -> Item | None:
         """Give back the item that was pushed out, if any."""
         with self._changed:
-            self._wait_until(lambda: not self._lossless or self._item is None)
+            self._wait_until(lambda: not wait or self._item is None)
             displaced, self._item = self._item, item
             self._changed.notify_all()
             return displaced

@@ -3,105 +3,137 @@
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any
 
-from grrd.arrays import Counts, Picture
-from grrd.daemon.handover import Pool, Slot
-from grrd.daemon.settings import Settings
-from grrd.daemon.startup import Head
+from grrd.arrays import Picture
+from grrd.daemon.handover import Slot
+from grrd.daemon.head import Head
+from grrd.daemon.pulse import Pulse
 from grrd.daemon.status import Status
+from grrd.errors import GrrdError
+from grrd.model.choices import Preset
 from grrd.model.frame import RawFrame
-from grrd.solve.solver import new_picture
 from grrd.wire.messages import picture_fields
 from grrd.wire.publisher import Publisher
+
+_MOMENT = 0.1
+_PAPER_ALLOWANCE = 900.0
+"""The published solver takes minutes for a frame, which is no hang."""
 
 
 @dataclass(eq=False)
 class _Job:
-    """A frame on its way through the stages."""
+    """A frame on its way through the stages, with the head that took it."""
 
     seq: int
     frame: RawFrame
+    head: Head
+    since: float
     saturated: float = 0.0
     timings: dict[str, float] = field(default_factory=dict)
-    since: float = field(default_factory=time.perf_counter)
 
     def ends(self, stage: str) -> None:
         now = time.perf_counter()
         self.timings[stage], self.since = now - self.since, now
 
+    def facts(self) -> dict[str, Any]:
+        return {
+            "seq": self.seq,
+            "time_ns": self.frame.time_ns,
+            "t0": self.frame.shutter.t0,
+            "line_time": self.frame.shutter.line_time,
+            "saturated": self.saturated,
+            "calibration": self.head.calibration_id,
+            "source": self.frame.source,
+            "preset": self.head.settings.preset.value,
+            "timings": self.timings,
+        }
+
 
 class Pipeline:
-    def __init__(self, head: Head, settings: Settings, status: Status, on_solved: Callable[[], None]) -> None:
-        self._head, self._settings, self._status, self._on_solved = head, settings, status, on_solved
-        sensor, scene = head.calibration.sensor, head.calibration.scene
-        self._raw_buffers: Pool[Counts] = Pool(sensor.new_frame)
-        self._pictures: Pool[Picture] = Pool(lambda: new_picture(scene))
-        self._captured: Slot[_Job] = Slot(lossless=settings.is_lossless)
-        self._solved: Slot[tuple[_Job, Picture]] = Slot(lossless=True)
+    def __init__(self, head: Head, status: Status, on_solved: Callable[[], None]) -> None:
+        self.head = status.head = head
+        self.pulses = {"capture": Pulse(), "solve": Pulse()}
+        self._status, self._on_solved = status, on_solved
+        self._captured: Slot[_Job] = Slot()
+        self._solved: Slot[tuple[_Job, Picture]] = Slot()
+        self._offers: Slot[tuple[Head, Future[None]]] = Slot()
         self._stopping = threading.Event()
 
     def capture_frames(self) -> None:
         due = time.monotonic()
-        while not self._stopping.wait(max(due - time.monotonic(), 0)):
-            started = time.perf_counter()
-            job = _Job(
-                self._status.captured, self._head.camera.capture(self._raw_buffers.take()), since=started
-            )
-            job.ends("capture")
-            self._status.captured += 1
-            due = max(due + self._period(job.frame), time.monotonic())
-            if dropped := self._captured.put(job):
-                self._status.dropped += 1
-                self._raw_buffers.give_back(dropped.frame.counts)
+        try:
+            while not self._stopping.wait(min(max(due - time.monotonic(), 0), _MOMENT)):
+                with self.pulses["capture"].working():
+                    due = time.monotonic() if self._adopt_offer() else due
+                    job = self._capture() if time.monotonic() >= due else None
+                if job is None:
+                    continue
+                due = max(due + job.head.period(job.frame.shutter), time.monotonic())
+                if dropped := self._captured.put(job, wait=job.head.settings.is_lossless):
+                    self._status.dropped += 1
+                    dropped.head.raw_buffers.give_back(dropped.frame.counts)
+        finally:
+            self.head.camera.close()
 
     def solve_frames(self) -> None:
-        follows = False
         while True:
-            job, picture = self._captured.take(), self._pictures.take()
+            job = self._captured.take()
+            head, frame, picture = job.head, job.frame, job.head.pictures.take()
             job.ends("wait")
-            job.saturated = self._head.solver.solve(
-                job.frame.counts, job.frame.shutter, picture, follows=follows
-            )
+            with self.pulses["solve"].working(
+                _PAPER_ALLOWANCE if head.settings.preset is Preset.PAPER else 0
+            ):
+                job.saturated = head.solver.solve(frame.counts, frame.shutter, picture, follows=True)
             job.ends("solve")
-            self._raw_buffers.give_back(job.frame.counts)
-            self._solved.put((job, picture))
+            head.raw_buffers.give_back(frame.counts)
+            self._solved.put((job, picture), wait=True)
             self._on_solved()
-            follows = True
 
     def publish_frame(self, publisher: Publisher) -> None:
         """Send the solved frame, if there is one."""
         if solved := self._solved.poll():
             job, picture = solved
-            pixels = picture_fields(picture, self._settings.dtype)
+            pixels = picture_fields(picture, job.head.settings.dtype)
             job.ends("encode")
-            publisher.send("hdr", self._facts(job) | pixels)
-            self._pictures.give_back(picture)
+            publisher.send("hdr", {"run": self._status.run} | job.facts() | pixels)
+            job.head.pictures.give_back(picture)
             self._status.count_published()
+
+    def replace_head(self, head: Head) -> None:
+        """Wait until it has taken over between two frames, or raise why its camera refused."""
+        outcome: Future[None] = Future()
+        self._offers.put((head, outcome), wait=True)
+        outcome.result()
 
     def stop(self) -> None:
         self._stopping.set()
-        self._captured.close()
-        self._solved.close()
+        for slot in (self._captured, self._solved, self._offers):
+            slot.close()
 
-    def _period(self, frame: RawFrame) -> float:
-        """Without a set rate, frames come as fast as a sensor could expose them."""
-        fps = self._settings.fps
-        if fps is None:
-            return frame.shutter.longest(self._head.calibration.sensor.size.height)
-        return 1 / fps if fps else 0.0
+    def _capture(self) -> _Job | None:
+        counts = self.head.raw_buffers.take()
+        frame = self.head.camera.capture(counts)
+        if frame is None:
+            self.head.raw_buffers.give_back(counts)
+            return None
+        exposure_began = time.perf_counter() - (time.time_ns() - frame.time_ns) / 1e9
+        job = _Job(self._status.captured, frame, self.head, exposure_began)
+        job.ends("capture")
+        self._status.captured += 1
+        return job
 
-    def _facts(self, job: _Job) -> dict[str, Any]:
-        return {
-            "run": self._status.run,
-            "seq": job.seq,
-            "time_ns": job.frame.time_ns,
-            "t0": job.frame.shutter.t0,
-            "line_time": job.frame.shutter.line_time,
-            "saturated": job.saturated,
-            "calibration": self._head.calibration.id,
-            "source": job.frame.source,
-            "preset": self._settings.preset.value,
-            "timings": job.timings,
-        }
+    def _adopt_offer(self) -> bool:
+        if (offer := self._offers.poll()) is None:
+            return False
+        head, outcome = offer
+        try:
+            head.take_over()
+        except GrrdError as error:
+            outcome.set_exception(error)
+            return False
+        self.head = self._status.head = head
+        outcome.set_result(None)
+        return True

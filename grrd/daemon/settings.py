@@ -1,10 +1,12 @@
 """The daemon's settings, from a TOML file and from flags. docs/daemon.md explains each."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from grrd.camera.vimba.setup import FREE, SOFTWARE
 from grrd.errors import InputError
 from grrd.files.text import Seconds, read_toml, validated
 from grrd.model.choices import LEAST_SMOOTHING, MOST_SMOOTHING, Backend, Preset
@@ -20,6 +22,12 @@ def _checked_camera(text: str) -> str:
     if not (text == "sim" or (kind == "replay" and argument) or kind == "vimba") or "\0" in text:
         raise InputError(f"{text!r} is not a camera; write sim, replay:DIR or vimba[:ID]")
     return text
+
+
+def _checked_trigger(text: str) -> str:
+    if not re.fullmatch(rf"{SOFTWARE}|{FREE}|line[0-9]+", text.lower()):
+        raise InputError(f"{text!r} is not a trigger; write software, free, or an input such as line0")
+    return text.lower()
 
 
 def _checked_path(value: object) -> object:
@@ -42,6 +50,10 @@ class _EachSetting(BaseModel):
     line_time: Annotated[Seconds, Field(ge=0, le=LONGEST_TIME)] | None = None
     fps: float | None = Field(default=None, ge=0, strict=True)
     frames: int | None = Field(default=None, ge=1, strict=True)
+
+    trigger: Annotated[str, AfterValidator(_checked_trigger)] = SOFTWARE
+    measured_line_time: Annotated[Seconds, Field(ge=SHORTEST_TIME, le=LONGEST_TIME)] | None = None
+    allow_other_serial: bool = Field(default=False, strict=True)
 
     preset: Preset = Preset.LIVE
     backend: Backend = Backend.AUTO
@@ -72,6 +84,10 @@ class Settings(_EachSetting):
             raise InputError(f"calibration: the {self.camera_kind} camera needs one; give --calibration")
         if self.camera_kind != "sim" and self.scene is not None:
             raise InputError(f"scene: only the sim camera looks at one, and the camera is {self.camera_kind}")
+        if self.camera_kind == "vimba" and self.trigger != SOFTWARE and self.fps is not None:
+            raise InputError(
+                f"fps: only the software trigger can keep a rate, and the trigger is {self.trigger}"
+            )
         if self.fps and self.fps < _SLOWEST_FPS:
             raise InputError(f"fps: must be 0, or at least {_SLOWEST_FPS}")
         if self.publish == self.control and not self.publish.endswith((":*", ":0")):
@@ -96,3 +112,12 @@ def load_settings(config: Path | None, flags: dict[str, Any]) -> Settings:
         if stored.get("camera", "").startswith("replay:"):
             stored["camera"] = f"replay:{config.parent / stored['camera'].removeprefix('replay:')}"
     return validated(Settings, stored | {name: value for name, value in flags.items() if value is not None})
+
+
+def check_reloadable(running: Settings, new: Settings) -> None:
+    """The sockets stay bound, and a real camera stays in the hands of the thread that opened it."""
+    for name in ("publish", "control"):
+        if getattr(running, name) != getattr(new, name):
+            raise InputError(f"{name}: a change needs a restart")
+    if (running.camera_kind == "vimba") != (new.camera_kind == "vimba"):
+        raise InputError("camera: a change to or from vimba needs a restart")

@@ -6,13 +6,14 @@ Imports wait until they are needed: they are a third of a start, and `status` sh
 import importlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
 
 from grrd.camera.camera import Camera
+from grrd.camera.vimba.setup import Setup
+from grrd.daemon.head import Head
 from grrd.daemon.settings import Settings
-from grrd.errors import GrrdError
 from grrd.model.calibration import Calibration
+from grrd.model.shutter import PROTOTYPE_SHUTTER
 from grrd.solve.solver import Solver
 
 # Small enough that simulating and solving both keep the sensor's rate on two cores.
@@ -21,25 +22,39 @@ DEMO_SCENE = "200x200"
 Report = Callable[[str], None]
 
 
-@dataclass(frozen=True, eq=False)
-class Head:
-    calibration: Calibration
+def open_head(settings: Settings, report: Report = lambda _: None, running: Head | None = None) -> Head:
+    """What a running head has already is used again: its solver, and a real camera."""
+    calibration = None if settings.calibration is None else _load(settings.calibration, report)
     camera: Camera
-    solver: Solver
+    if calibration is None or settings.camera_kind == "sim":
+        calibration, camera = _open_simulated(settings, calibration, report)
+    elif settings.camera_kind == "replay":
+        from grrd.camera.replay import ReplayCamera
 
+        camera = ReplayCamera(
+            Path(settings.camera_argument), calibration.sensor, settings.t0, settings.line_time
+        )
+    else:
+        from grrd.camera.vimba.camera import VimbaCamera
 
-def open_head(settings: Settings, report: Report) -> Head:
-    if settings.camera_kind == "vimba":
-        raise GrrdError("camera: this release cannot drive a vimba camera; use sim or replay:DIR")
-    calibration, camera = (_open_replay if settings.camera_kind == "replay" else _open_simulated)(
-        settings, report
-    )
+        setup = camera_setup(settings, calibration)
+        if running is not None and isinstance(real := running.camera, VimbaCamera):
+            solver = _solver(settings, calibration, running)
+            return Head(settings, calibration, real, solver, take_over=lambda: real.change(setup))
+        camera = VimbaCamera(setup)
     report("preparing the solver; the first start on a machine also compiles its kernels")
+    return Head(settings, calibration, camera, _solver(settings, calibration, running))
 
-    from grrd.solve.select import open_solver
 
-    return Head(
-        calibration, camera, open_solver(calibration, settings.preset, settings.backend, settings.smoothing)
+def camera_setup(settings: Settings, calibration: Calibration) -> Setup:
+    return Setup(
+        calibration.sensor,
+        PROTOTYPE_SHUTTER.but(settings.t0, settings.line_time),
+        settings.camera_argument,
+        None if settings.allow_other_serial else calibration.camera.serial,
+        calibration.camera.black_level,
+        settings.trigger,
+        settings.measured_line_time,
     )
 
 
@@ -53,15 +68,24 @@ def _load(path: Path, report: Report) -> Calibration:
         return calibration.result()
 
 
-def _open_replay(settings: Settings, report: Report) -> tuple[Calibration, Camera]:
-    from grrd.camera.replay import ReplayCamera
+def _solver(settings: Settings, calibration: Calibration, running: Head | None) -> Solver:
+    from grrd.solve.select import open_solver
 
-    assert settings.calibration is not None, "the settings demand one"
-    calibration, folder = _load(settings.calibration, report), Path(settings.camera_argument)
-    return calibration, ReplayCamera(folder, calibration.sensor, settings.t0, settings.line_time)
+    def choices(of: Settings) -> tuple[object, ...]:
+        return of.preset, of.backend, of.smoothing
+
+    if (
+        running
+        and running.calibration_id == calibration.id
+        and choices(running.settings) == choices(settings)
+    ):
+        return running.solver
+    return open_solver(calibration, settings.preset, settings.backend, settings.smoothing)
 
 
-def _open_simulated(settings: Settings, report: Report) -> tuple[Calibration, Camera]:
+def _open_simulated(
+    settings: Settings, calibration: Calibration | None, report: Report
+) -> tuple[Calibration, Camera]:
     from grrd.camera.simulated import SimulatedCamera
     from grrd.files.pictures import read_picture
     from grrd.sim.endoscope import Endoscope
@@ -70,7 +94,6 @@ def _open_simulated(settings: Settings, report: Report) -> tuple[Calibration, Ca
     from grrd.sim.scenes import PannedPicture
 
     picture = None if settings.scene is None else read_picture(settings.scene)
-    calibration = None if settings.calibration is None else _load(settings.calibration, report)
     report("building a simulated head")
     if calibration is None:
         head, calibration = synthesise(load_recipe("bundle", scene=DEMO_SCENE))

@@ -5,22 +5,41 @@ import time
 from collections import deque
 from typing import Any
 
+from grrd.camera.camera import Health
+from grrd.daemon.head import Head
 from grrd.daemon.settings import Settings
 
 _RATE_FRAMES = 16
 
 
 class Status:
-    """Each field is written by one thread alone."""
+    """Each field is written by one thread at a time."""
 
     def __init__(self, settings: Settings) -> None:
         self.run = secrets.token_hex(8)
-        self.state, self.detail = "starting", "loading"
-        self.backend, self.preset = settings.backend.value, settings.preset.value
-        self.calibration: str | None = None
-        self.captured = self.dropped = self.published = 0
-        self._started = time.monotonic()
+        self.stage = "loading"
+        """What the start is busy with."""
+        self.head: Head | None = None
+        self.stuck: str | None = None
+        """The stage that has stopped making progress."""
+        self.reload_error: str | None = None
+        self.captured = self.dropped = self.published = self.reloads = 0
+        self._first_settings, self._started = settings, time.monotonic()
         self._published_at: deque[float] = deque(maxlen=_RATE_FRAMES)
+
+    @property
+    def condition(self) -> tuple[str, str]:
+        """The state, and its detail."""
+        if (head := self.head) is None:
+            return "starting", self.stage
+        state, detail = "running", head.description
+        if self.stuck:
+            state, detail = "degraded", f"{self.stuck} is stuck"
+        elif trouble := head.camera.health.trouble:
+            state, detail = trouble.state, trouble.detail
+        if self.reload_error:
+            detail += f"; the reload failed, so the old settings stay: {self.reload_error}"
+        return state, detail
 
     @property
     def uptime(self) -> float:
@@ -39,17 +58,23 @@ class Status:
         self._published_at.append(time.monotonic())
 
     def fields(self) -> dict[str, Any]:
+        head, (state, detail) = self.head, self.condition
+        settings, health = (head.settings, head.camera.health) if head else (self._first_settings, Health())
         return {
             "run": self.run,
             "time_ns": time.time_ns(),
-            "state": self.state,
-            "detail": self.detail,
-            "backend": self.backend,
-            "preset": self.preset,
-            "calibration": self.calibration,
+            "state": state,
+            "detail": detail,
+            "backend": head.solver.backend if head else settings.backend.value,
+            "preset": settings.preset.value,
+            "calibration": head.calibration_id if head else None,
             "fps": self.fps,
             "captured": self.captured,
             "published": self.published,
             "dropped": self.dropped,
+            "incomplete": health.incomplete,
+            "lost": health.lost,
+            "reloads": self.reloads,
+            "reload_error": self.reload_error,
             "uptime": self.uptime,
         }

@@ -1,5 +1,6 @@
 """Everything that is known about one camera head."""
 
+import math
 from dataclasses import dataclass, field
 from datetime import datetime, timezone
 from typing import Any
@@ -29,6 +30,21 @@ class Origin:
     created: str = field(default_factory=_now)
 
 
+@dataclass(frozen=True)
+class CameraFacts:
+    """The camera that a calibration was measured with."""
+
+    serial: str | None = None
+    black_level: float = 0.0
+    """Its BlackLevel feature, in the camera's own unit. The daemon pins it to this."""
+
+    def __post_init__(self) -> None:
+        if self.serial == "":
+            raise InputError("the camera's serial is empty")
+        if not math.isfinite(self.black_level):
+            raise InputError(f"the camera's black level must be a number, not {self.black_level}")
+
+
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """`counts - black level = exposure * (P x)`, where each site reads `x` in its own colour."""
@@ -40,6 +56,7 @@ class Calibration:
     origin: Origin
     invalid_sites: NDArray[np.int32] = field(default_factory=lambda: np.empty(0, np.int32))
     """Hot and dead sites, numbered row by row. Their samples are always erased."""
+    camera: CameraFacts = field(default_factory=CameraFacts)
 
     def __post_init__(self) -> None:
         check_geometry(self.sensor, self.scene, self.matrix.shape)

@@ -15,7 +15,7 @@ import xxhash
 from grrd.arrays import Array, Sparse
 from grrd.atomic import atomic_output
 from grrd.errors import InputError, reason
-from grrd.model.calibration import Calibration, Origin, check_geometry
+from grrd.model.calibration import Calibration, CameraFacts, Origin, check_geometry
 from grrd.model.matrix import MAX_ENTRIES, check_row_pointers, checked_csr
 from grrd.model.sensor import Cfa, Sensor
 from grrd.model.size import Size
@@ -152,13 +152,14 @@ def _header(calibration: Calibration) -> dict[str, Any]:
             if math.isinf(sensor.electrons_per_count)
             else sensor.electrons_per_count,
         },
+        "camera": asdict(calibration.camera),
         "origin": asdict(calibration.origin),
     }
 
 
 def _parse(path: Path, file: Any) -> Calibration:
     header = json.loads(file["header"][()])
-    facts, origin = header["sensor"], header["origin"]
+    facts, origin, camera = header["sensor"], header["origin"], header["camera"]
     electrons = facts["electrons_per_count"]
     sensor = Sensor(
         Size(int(facts["width"]), int(facts["height"])),
@@ -178,4 +179,5 @@ def _parse(path: Path, file: Any) -> Calibration:
         matrix=_MatrixInFile(path, file, scene.area),
         origin=Origin(str(origin["method"]), dict(origin["details"]), str(origin["created"])),
         invalid_sites=invalid_sites,
+        camera=CameraFacts(camera["serial"], float(camera["black_level"])),
     )

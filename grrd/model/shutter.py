@@ -44,6 +44,9 @@ class Shutter:
         return self.t0 + (rows - 1) * self.line_time
 
 
+PROTOTYPE_SHUTTER = Shutter(189e-6, 51e-6)
+
+
 def parse_time(value: object) -> float:
     """Seconds from `189us`, `0.189 ms` or a plain number."""
     match = re.fullmatch(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)\s*", str(value).casefold())

@@ -8,10 +8,11 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validat
 from grrd.errors import InputError
 from grrd.files.text import Seconds, read_toml, validated
 from grrd.model.sensor import Cfa
+from grrd.model.shutter import PROTOTYPE_SHUTTER
 from grrd.model.size import Size
 
-PROTOTYPE_FIRST_EXPOSURE = 189e-6
-PROTOTYPE_LAST_EXPOSURE = 189e-6 + 3035 * 51e-6
+PROTOTYPE_FIRST_EXPOSURE = PROTOTYPE_SHUTTER.t0
+PROTOTYPE_LAST_EXPOSURE = PROTOTYPE_SHUTTER.longest(3036)
 LARGEST_SIDE = 1024
 
 Share = Annotated[float, Field(ge=0, le=0.5)]

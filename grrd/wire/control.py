@@ -51,3 +51,17 @@ class ControlServer:
         if not isinstance(name, str) or name not in self._commands:
             raise InputError(f"cmd must be one of: {', '.join(self._commands)}")
         return self._commands[name](request)
+
+
+def ask(
+    context: "zmq.Context[zmq.Socket[bytes]]", endpoint: str, request: dict[str, Any], timeout: float
+) -> dict[str, Any]:
+    with context.socket(zmq.REQ) as socket:
+        socket.linger, socket.ipv6 = 0, endpoint.startswith("tcp://[")
+        socket.rcvtimeo = socket.sndtimeo = round(1000 * timeout)
+        try:
+            socket.connect(endpoint)
+            socket.send(pack(request))
+            return dict(msgpack.unpackb(socket.recv()))
+        except (zmq.ZMQError, ValueError, TypeError) as error:
+            raise GrrdError(f"no grrd daemon answers on {endpoint}") from error

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -63,6 +64,21 @@ class RunningDaemon:
                 [part if isinstance(part, bytes) else msgpack.packb(part) for part in parts]
             )
             return msgpack.unpackb(socket.recv())
+
+    def status_when(self, condition):
+        """The first status that meets the condition."""
+        deadline = time.monotonic() + PATIENCE
+        while not condition(status := self.ask({"cmd": "status"})):
+            assert time.monotonic() < deadline, status
+            time.sleep(0.02)
+        return status
+
+    def fresh_frame(self):
+        """One whose exposure began after this call."""
+        now = time.time_ns()
+        while (message := self.receive())["time_ns"] < now:
+            pass
+        return message
 
     def finish(self):
         """The exit status, and what was printed."""

@@ -1,16 +1,20 @@
 """Small heads and scenes."""
 
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 
+from grrd.model.calibration import CameraFacts
+from grrd.model.shutter import PROTOTYPE_SHUTTER
 from grrd.model.size import Size
 from grrd.sim.endoscope import Endoscope
 from grrd.sim.head import synthesise
 from grrd.sim.recipe import load_recipe
 from grrd.solve.solver import new_picture
 from grrd_tools.bench.rig import Rig
+from tests.support.alvium.bench import SERIAL
 
 
 @cache
@@ -27,6 +31,15 @@ def rig(recipe="bundle", side=48, **changes):
 @cache
 def tube():
     return Endoscope(Size(128, 128)).view(0)
+
+
+@cache
+def filmed():
+    """For the simulated Alvium: optics, a calibration that names its serial, and the scene before it."""
+    optics, calibration = head(scene="27x20")
+    scene = ripples(optics.scene)
+    truth = scene * np.float32(optics.gain_for(scene, PROTOTYPE_SHUTTER, 0.02))
+    return optics, replace(calibration, camera=CameraFacts(SERIAL)), truth
 
 
 def ripples(scene, shift=0.0):

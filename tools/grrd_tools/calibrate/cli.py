@@ -1,5 +1,6 @@
 """The `grrd-calibrate` command."""
 
+from dataclasses import replace
 from enum import Enum
 from pathlib import Path
 from typing import Annotated
@@ -7,13 +8,14 @@ from typing import Annotated
 import typer
 
 from grrd.atomic import check_distinct, check_writable
-from grrd.cli.common import log, new_app, printable, run_app, size_option
+from grrd.cli.common import log, new_app, run_app, size_option
 from grrd.errors import InputError
 from grrd.files.matrices import write_matrix
-from grrd.model.calibration import Calibration
+from grrd.model.calibration import Calibration, CameraFacts
 from grrd.model.calibration_file import load_calibration, save_calibration
 from grrd.model.sensor import Cfa, Sensor
 from grrd.model.size import Size
+from grrd.printable import printable
 from grrd.sim.head import synthesise
 from grrd.sim.recipe import load_recipe, shipped_recipes
 from grrd_tools.calibrate.convert import import_matrix
@@ -47,13 +49,20 @@ def import_(
     black_level: Annotated[float, typer.Option(help="In counts.")] = 0.0,
     read_noise: Annotated[float, typer.Option(help="In counts.")] = 0.3,
     electrons_per_count: Annotated[float, typer.Option(help="inf means no shot noise.")] = 40.0,
+    serial: Annotated[
+        str | None, typer.Option(help="The camera's. The daemon then refuses any other.")
+    ] = None,
+    camera_black_level: Annotated[
+        float, typer.Option(help="The camera's BlackLevel feature at the time.")
+    ] = 0.0,
     force: Force = False,
 ) -> None:
     """Make a calibration from a matrix that was measured elsewhere."""
     check_distinct(output, matrix)
     _check_free(output, force)
     facts = Sensor(sensor, cfa, bits, black_level, read_noise, electrons_per_count)
-    _save(import_matrix(matrix, facts, scene, order.value), output, force)
+    camera = CameraFacts(serial, camera_black_level)
+    _save(replace(import_matrix(matrix, facts, scene, order.value), camera=camera), output, force)
 
 
 @app.command()

@@ -8,7 +8,7 @@ _ROWS_PER_BAND = 64
 
 
 def summarise(calibration: Calibration) -> dict[str, str]:
-    sensor, scene, origin = calibration.sensor, calibration.scene, calibration.origin
+    sensor, scene, camera = calibration.sensor, calibration.scene, calibration.camera
     lit_sites, seen = 0, np.zeros(scene.area, bool)
     for top in range(0, sensor.size.height, _ROWS_PER_BAND):
         band = calibration.valid_rows(top, min(top + _ROWS_PER_BAND, sensor.size.height))
@@ -16,8 +16,9 @@ def summarise(calibration: Calibration) -> dict[str, str]:
         seen[band.indices] = True
     return {
         "id": calibration.id,
-        "made": f"{origin.created} by {origin.method}",
+        "made": f"{calibration.origin.created} by {calibration.origin.method}",
         "sensor": f"{sensor.size} {sensor.cfa.value}, {sensor.bits} bits, black level {sensor.black_level:g}",
+        "camera": f"serial {camera.serial or 'unknown'}, BlackLevel {camera.black_level:g}",
         "noise": f"read noise {sensor.read_noise:g}, {sensor.electrons_per_count:g} electrons a count",
         "sites": f"{lit_sites:,} lit, {len(calibration.invalid_sites):,} invalid",
         "scene": f"{scene}, of which {scene.area - int(seen.sum()):,} points are unseen",

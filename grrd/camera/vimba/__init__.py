@@ -1,0 +1,1 @@
+"""Allied Vision cameras, through vmbpy."""

@@ -1,0 +1,75 @@
+"""Checks of the board itself."""
+
+import grp
+import os
+import pwd
+import shlex
+from contextlib import suppress
+from pathlib import Path
+
+from grrd.doctor.finding import Finding
+from grrd.model.choices import Backend, Preset
+from grrd.model.sensor import Cfa, Sensor
+from grrd.model.size import Size
+from grrd.solve.cuda.device import GpuUnusable
+from grrd.solve.select import open_solver
+from grrd.solve.trial import trial_calibration
+
+USBFS_LIMIT = Path("/sys/module/usbcore/parameters/usbfs_memory_mb")
+SERVICE_USER = "grrd"
+
+# Four buffers of full-size 16-bit frames take 98 MB.
+_LEAST_USBFS_MB = 200
+_GPU_GROUPS = {"video", "render"}
+
+
+def adopt_transport_layer(environment_file: Path) -> None:
+    """Look where the service will look, and not where this shell's profile says."""
+    os.environ.pop("GENICAM_GENTL64_PATH", None)
+    with suppress(OSError, ValueError):
+        for word in shlex.split(environment_file.read_text(encoding="utf-8"), comments=True):
+            name, _, value = word.partition("=")
+            if name == "GENICAM_GENTL64_PATH":
+                os.environ[name] = value
+
+
+def check_usbfs() -> Finding:
+    try:
+        megabytes = int(USBFS_LIMIT.read_text())
+    except OSError:
+        return Finding("usbfs", "note", "the kernel shows no USB support; load the module usbcore")
+    if 0 < megabytes < _LEAST_USBFS_MB:
+        advice = f"run deploy/install, or as root write 1000 to {USBFS_LIMIT}"
+        return Finding(
+            "usbfs", "fault", f"{megabytes} MB is too little, so frames arrive incomplete; {advice}"
+        )
+    return Finding("usbfs", "ok", f"{megabytes} MB" if megabytes else "no limit")
+
+
+def check_groups() -> Finding:
+    """Those of the service's user, or of the caller where there is none."""
+    users = pwd.getpwall()
+    candidates = [u for u in users if u.pw_name == SERVICE_USER] or [
+        u for u in users if u.pw_uid == os.getuid()
+    ]
+    if not candidates or candidates[0].pw_uid == 0:
+        return Finding("groups", "ok", "there is no service user to check")
+    name, own_group = candidates[0].pw_name, candidates[0].pw_gid
+    wanted = [group for group in grp.getgrall() if group.gr_name in _GPU_GROUPS]
+    missing = ",".join(sorted(g.gr_name for g in wanted if name not in g.gr_mem and g.gr_gid != own_group))
+    if missing:
+        return Finding("groups", "note", f"{name} cannot open a GPU; run: sudo usermod -aG {missing} {name}")
+    return Finding("groups", "ok", f"{name} may open a GPU")
+
+
+def check_gpu(backend: Backend) -> Finding:
+    if backend is Backend.CPU:
+        return Finding("gpu", "ok", "not used, as the backend is cpu")
+    try:
+        open_solver(trial_calibration(Sensor(Size(2, 2), Cfa.RGGB)), Preset.LIVE, Backend.CUDA)
+    except GpuUnusable as error:
+        cause = str(error.__cause__)
+        if backend is Backend.CUDA:
+            return Finding("gpu", "fault", cause)
+        return Finding("gpu", "note", f"the CPU will solve, as {cause}")
+    return Finding("gpu", "ok", "it agrees with the CPU")
