@@ -59,7 +59,8 @@ def test_the_installed_service_starts_reloads_and_recovers_under_real_systemd(
     (guest / "etc/systemd/system/scenario.service").write_text(SCENARIO)
     run("mke2fs", "-q", "-t", "ext4", "-d", guest, tmp_path / "disk", "4G")
     kernel = max(Path("/boot").glob("vmlinuz-*-cloud-amd64"))
-    options = "root=/dev/vda rw console=ttyS0 quiet systemd.wants=scenario.service systemd.mask=serial-getty@ttyS0.service"
+    options = "root=/dev/vda rw console=ttyS0 quiet systemd.wants=scenario.service"
+    options += " systemd.mask=serial-getty@ttyS0.service"
     run(
         *("qemu-system-x86_64", "-cpu", "max", "-smp", 2, "-m", 3072, "-nic", "none", "-no-reboot"),
         *(

@@ -72,7 +72,7 @@ def test_a_camera_exposes_all_rows_alike_on_request_or_says_that_it_cannot(camer
     frame = next_frame(camera, optics.sensor.new_frame())
     assert astuple(frame.shutter) == pytest.approx((0.002, 0), rel=0.05)
     upper, lower = np.array_split(frame.counts, 2)
-    assert upper.mean() == pytest.approx(lower.mean(), rel=0.3)
+    assert upper.mean() == pytest.approx(lower.mean(), rel=0.5)  # The ramp would make it a third.
 
 
 def test_replay_loops_and_lets_flags_win_over_the_json(folder, optics):

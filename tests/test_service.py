@@ -223,4 +223,4 @@ def test_the_unit_is_valid_and_hardened(tmp_path):
     if "--offline" not in subprocess.check_output(["systemd-analyze", "--help"], text=True):
         pytest.skip("rating a unit that is not installed needs systemd 250")
     assert (done := analyse(*security)).returncode == 0, done.stdout
-    assert analyse(*security, change=("User=grrd", "")).returncode != 0
+    assert analyse(*security, change=("CapabilityBoundingSet=", "")).returncode != 0

@@ -10,7 +10,7 @@ from grrd.model.shutter import Shutter
 
 @dataclass(frozen=True)
 class Trouble:
-    state: Literal["no-camera", "degraded"]
+    state: Literal["starting", "no-camera", "degraded"]
     detail: str
 
 

@@ -1,4 +1,4 @@
-"""Runs inside the virtual machine of test_boot.py, as root, and puts the installed service through its life."""
+"""Runs as root in the virtual machine of test_boot.py, and puts the service through its life."""
 
 import json
 import shutil

@@ -34,7 +34,7 @@ class VimbaCamera:
     """A camera that is refused at the first try is an error. Later it is only a state."""
 
     def __init__(self, setup: Setup) -> None:
-        self.health = Health(Trouble("no-camera", "looking for the camera"))
+        self.health = Health(Trouble("starting", "looking for the camera"))
         self.description = "a vimba camera"
         self.setup = setup
         self._contexts = ExitStack()
@@ -93,7 +93,7 @@ class VimbaCamera:
                 failures.append(error)
                 continue
             self.description = stream.name
-            if self.health.trouble and self.health.trouble.state == "no-camera":
+            if self.health.trouble and self.health.trouble.state != "degraded":
                 self.health.trouble = None
             times = 1e6 * stream.shutter.t0, 1e6 * stream.shutter.line_time
             log.info(
