@@ -23,7 +23,7 @@ need_test_tools() {
     need libsystemd-dev pkg-config --exists libsystemd
     need python3-dev "$PYTHON" -c 'import sysconfig; open(sysconfig.get_path("include") + "/Python.h")'
     need systemd systemd-analyze --version
-    need udev udevadm --version
+    need xvfb command -v Xvfb
 }
 
 # install_grrd EXTRA: into the virtual environment, again whenever pyproject.toml has changed.

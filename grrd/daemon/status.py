@@ -66,6 +66,7 @@ class Status:
             "state": state,
             "detail": detail,
             "backend": head.solver.backend if head else settings.backend.value,
+            "camera": settings.camera_kind,
             "preset": settings.preset.value,
             "calibration": head.calibration_id if head else None,
             "fps": self.fps,

@@ -57,6 +57,10 @@ class Calibration:
     invalid_sites: NDArray[np.int32] = field(default_factory=lambda: np.empty(0, np.int32))
     """Hot and dead sites, numbered row by row. Their samples are always erased."""
     camera: CameraFacts = field(default_factory=CameraFacts)
+    outside_points: NDArray[np.int32] = field(default_factory=lambda: np.empty(0, np.int32))
+    """Beyond the bundle's face. They are black in every picture."""
+    channel_gains: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    """For `rgb`, whose three samples share a row of `P`: a factor on that row for each."""
 
     def __post_init__(self) -> None:
         check_geometry(self.sensor, self.scene, self.matrix.shape)
@@ -64,6 +68,10 @@ class Calibration:
             raise InputError("the matrix has no entries: no light reaches the sensor")
         if ((self.invalid_sites < 0) | (self.invalid_sites >= self.sensor.size.area)).any():
             raise InputError(f"an invalid site lies outside the {self.sensor.size} sensor")
+        if ((self.outside_points < 0) | (self.outside_points >= self.scene.area)).any():
+            raise InputError(f"a point that is marked as outside is not in the {self.scene} scene")
+        if not all(1e-3 <= gain <= 1e3 for gain in self.channel_gains):
+            raise InputError(f"the channels' gains must be 0.001 to 1000, not {self.channel_gains}")
 
     def valid_rows(self, first: int = 0, stop: int | None = None) -> Sparse:
         """`P` for the sensor rows `first..stop`, without the entries of invalid sites."""

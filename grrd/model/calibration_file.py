@@ -23,14 +23,20 @@ from grrd.model.size import Size
 FORMAT = "grrd-calibration"
 FORMAT_VERSION = 1
 
-_DTYPES = {"invalid_sites": "<i4", "P/indptr": "<i4", "P/indices": "<i4", "P/data": "<f4"}
+_DTYPES = {
+    "invalid_sites": "<i4",
+    "outside_points": "<i4",
+    "P/indptr": "<i4",
+    "P/indices": "<i4",
+    "P/data": "<f4",
+}
 _VALUES_PER_READ = 1 << 20
 _SITES_PER_READ = 1 << 17
 
 
 def save_calibration(calibration: Calibration, path: Path) -> None:
     matrix = calibration.matrix.rows(0, calibration.matrix.shape[0])
-    arrays = calibration.invalid_sites, matrix.indptr, matrix.indices, matrix.data
+    arrays = calibration.invalid_sites, calibration.outside_points, matrix.indptr, matrix.indices, matrix.data
     header = json.dumps(_header(calibration), indent=1, allow_nan=False).encode()
     # Writing through a Python file turns a full disk into a plain OSError.
     with atomic_output(path) as partial, partial.open("w+b") as stream, h5py.File(stream, "w") as file:
@@ -70,6 +76,8 @@ def with_content_id(calibration: Calibration) -> Calibration:
     digest = xxhash.xxh3_64(repr((calibration.sensor, calibration.scene)).encode())
     for values in calibration.invalid_sites, matrix.indptr, matrix.indices, matrix.data:
         digest.update(np.ascontiguousarray(values).data)
+    if len(calibration.outside_points) or calibration.channel_gains != (1, 1, 1):
+        digest.update(repr((calibration.outside_points.tolist(), calibration.channel_gains)).encode())
     return replace(calibration, id=digest.hexdigest())
 
 
@@ -152,6 +160,7 @@ def _header(calibration: Calibration) -> dict[str, Any]:
             if math.isinf(sensor.electrons_per_count)
             else sensor.electrons_per_count,
         },
+        "channel_gains": calibration.channel_gains,
         "camera": asdict(calibration.camera),
         "origin": asdict(calibration.origin),
     }
@@ -171,6 +180,7 @@ def _parse(path: Path, file: Any) -> Calibration:
     )
     scene = Size(int(header["scene"]["width"]), int(header["scene"]["height"]))
     check_geometry(sensor, scene, (len(file["P/indptr"]) - 1, scene.area))
+    red, green, blue = map(float, header["channel_gains"])
     invalid_sites: Array = file["invalid_sites"][:]
     return Calibration(
         id=str(header["id"]),
@@ -179,5 +189,7 @@ def _parse(path: Path, file: Any) -> Calibration:
         matrix=_MatrixInFile(path, file, scene.area),
         origin=Origin(str(origin["method"]), dict(origin["details"]), str(origin["created"])),
         invalid_sites=invalid_sites,
+        outside_points=file["outside_points"][:],
+        channel_gains=(red, green, blue),
         camera=CameraFacts(camera["serial"], float(camera["black_level"])),
     )

@@ -1,6 +1,5 @@
 """A simulated head: the true optics, and the slightly wrong calibration that a solver gets."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -155,8 +154,6 @@ def synthesise(recipe: Recipe) -> tuple[SimulatedHead, Calibration]:
         entries *= np.maximum(
             1 + recipe.calibration_error * random.standard_normal(len(entries), np.float32), 0
         )
-    origin = Origin(
-        "synth", {"recipe": json.loads(recipe.model_dump_json()), "fingerprint": head.fingerprint}
-    )
+    origin = Origin("synth", {"recipe": recipe.as_json(), "fingerprint": head.fingerprint})
     calibration = Calibration("", head.sensor, head.scene, MatrixInMemory(matrix), origin, head.hot_sites)
     return head, with_content_id(calibration)

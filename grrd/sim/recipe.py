@@ -1,5 +1,6 @@
 """Recipes: the few numbers from which a simulated head is built."""
 
+import json
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -61,6 +62,9 @@ class Recipe(BaseModel):
         if not 0 < self.first_exposure <= self.last_exposure:
             raise InputError("first_exposure must be above 0 and no longer than last_exposure")
         return self
+
+    def as_json(self) -> Any:
+        return json.loads(self.model_dump_json())
 
     @property
     def scene_size(self) -> Size:

@@ -15,6 +15,7 @@ from grrd.solve.presets import plan_for
 from grrd.solve.solver import Solver
 from grrd.solve.tiling import build_tiles
 from grrd.solve.trial import rehearse, trial_calibration
+from grrd.solve.trim import trimmed
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +40,9 @@ def open_solver(
 
 def _make_solver(device: Device | None, preset: Preset, smoothing: float, calibration: Calibration) -> Solver:
     if preset is Preset.PAPER:
-        return PaperSolver(calibration, SCIPY if device is None else device.namespace, smoothing=smoothing)
+        namespace = SCIPY if device is None else device.namespace
+        return trimmed(PaperSolver(calibration, namespace, smoothing=smoothing), calibration)
     matrix = build_tiles(calibration)
     head = matrix, calibration.sensor, calibration.scene
     engine = CpuEngine(*head) if device is None else CudaEngine(device, *head)
-    return FistaSolver(engine, matrix, calibration.sensor, plan_for(preset, smoothing))
+    return trimmed(FistaSolver(engine, matrix, calibration.sensor, plan_for(preset, smoothing)), calibration)

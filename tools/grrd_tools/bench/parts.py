@@ -18,6 +18,7 @@ class Part(str, Enum):
     WEDGE = "wedge"
     STEADINESS = "steadiness"
     PEERS = "peers"
+    CALIBRATION = "calibration"
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from grrd.model.size import Size
 from grrd.sim.endoscope import Endoscope
 from grrd.solve.cpu.team import default_threads
 from grrd.solve.cuda.device import find_device
-from grrd_tools.bench import peers, pictures, speed, steadiness, wedge
+from grrd_tools.bench import calibration, peers, pictures, speed, steadiness, wedge
 from grrd_tools.bench.parts import Bench, Part
 
 _MEASURE: dict[Part, Callable[[Bench], str]] = {
@@ -30,6 +30,7 @@ _MEASURE: dict[Part, Callable[[Bench], str]] = {
     Part.WEDGE: wedge.measure_wedge,
     Part.STEADINESS: steadiness.measure_steadiness,
     Part.PEERS: peers.measure_peers,
+    Part.CALIBRATION: calibration.measure_calibration,
 }
 
 log = logging.getLogger(__name__)

@@ -8,24 +8,33 @@ from typing import Annotated
 import typer
 
 from grrd.atomic import check_distinct, check_writable
-from grrd.cli.common import log, new_app, run_app, size_option
+from grrd.cli.common import T0, LineTime, log, new_app, run_app, size_option
 from grrd.errors import InputError
 from grrd.files.matrices import write_matrix
-from grrd.model.calibration import Calibration, CameraFacts
-from grrd.model.calibration_file import load_calibration, save_calibration
+from grrd.model.calibration import CameraFacts
+from grrd.model.calibration_file import load_calibration
 from grrd.model.sensor import Cfa, Sensor
+from grrd.model.shutter import Shutter
 from grrd.model.size import Size
-from grrd.printable import printable
 from grrd.sim.head import synthesise
-from grrd.sim.recipe import load_recipe, shipped_recipes
+from grrd.sim.recipe import PROTOTYPE_FIRST_EXPOSURE, PROTOTYPE_LAST_EXPOSURE, load_recipe, shipped_recipes
+from grrd_tools.calibrate import measuring
 from grrd_tools.calibrate.convert import import_matrix
-from grrd_tools.calibrate.summary import summarise
+from grrd_tools.calibrate.options import (
+    CameraBlackLevel,
+    Filter,
+    Force,
+    Output,
+    Scene,
+    Serial,
+    Stored,
+    check_free,
+    save,
+)
 
 app = new_app("Make, convert and check the calibration of a camera head.")
-
-Stored = Annotated[Path, typer.Argument(metavar="CAL", help="A calibration file.")]
-Output = Annotated[Path, typer.Option("--output", "-o", metavar="CAL", help="The calibration to write.")]
-Force = Annotated[bool, typer.Option("--force", help="Replace a file of that name.")]
+for command in (measuring.capture, measuring.patterns, measuring.solve, measuring.verify):
+    app.command()(command)
 
 
 class Order(str, Enum):
@@ -38,9 +47,9 @@ def import_(
     matrix: Annotated[
         Path, typer.Argument(metavar="MATRIX", help="An .npz file with one row for each site.")
     ],
-    scene: Annotated[Size, size_option("The scene's size in points.")],
+    scene: Scene,
     sensor: Annotated[Size, size_option("The sensor's size in sites.")],
-    cfa: Annotated[Cfa, typer.Option(case_sensitive=False, help="The colour filter.")],
+    cfa: Filter,
     output: Output,
     order: Annotated[
         Order, typer.Option(case_sensitive=False, help="Count by rows (C) or columns (F).")
@@ -49,20 +58,16 @@ def import_(
     black_level: Annotated[float, typer.Option(help="In counts.")] = 0.0,
     read_noise: Annotated[float, typer.Option(help="In counts.")] = 0.3,
     electrons_per_count: Annotated[float, typer.Option(help="inf means no shot noise.")] = 40.0,
-    serial: Annotated[
-        str | None, typer.Option(help="The camera's. The daemon then refuses any other.")
-    ] = None,
-    camera_black_level: Annotated[
-        float, typer.Option(help="The camera's BlackLevel feature at the time.")
-    ] = 0.0,
+    serial: Serial = None,
+    camera_black_level: CameraBlackLevel = 0.0,
     force: Force = False,
 ) -> None:
     """Make a calibration from a matrix that was measured elsewhere."""
     check_distinct(output, matrix)
-    _check_free(output, force)
+    check_free(output, force)
     facts = Sensor(sensor, cfa, bits, black_level, read_noise, electrons_per_count)
     camera = CameraFacts(serial, camera_black_level)
-    _save(replace(import_matrix(matrix, facts, scene, order.value), camera=camera), output, force)
+    save(replace(import_matrix(matrix, facts, scene, order.value), camera=camera), output, force)
 
 
 @app.command()
@@ -80,14 +85,6 @@ def export(
 
 
 @app.command()
-def verify(calibration: Stored) -> None:
-    """Check a calibration's format, checksum and matrix, and describe it."""
-    for name, fact in summarise(load_calibration(calibration)).items():
-        print(f"{name:8}{printable(fact)}")
-    print(f"{printable(str(calibration))} is intact")
-
-
-@app.command()
 def synth(
     output: Output,
     recipe: Annotated[
@@ -100,25 +97,31 @@ def synth(
 ) -> None:
     """Make the calibration of a simulated head."""
     check_distinct(output, Path(recipe))
-    _check_free(output, force)
+    check_free(output, force)
     changes = {"scene": scene and str(scene), "cfa": cfa, "seed": seed}
     chosen = load_recipe(recipe, **{key: value for key, value in changes.items() if value is not None})
     log.info("Building a %s head with a scene of %s", chosen.optics, chosen.scene)
-    _save(synthesise(chosen)[1], output, force)
+    save(synthesise(chosen)[1], output, force)
 
 
-def _check_free(output: Path, force: bool) -> None:
+@app.command()
+def report(
+    calibration: Stored,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="REPORT.html", help="The page to write.")],
+    t0: T0 = None,
+    line_time: LineTime = None,
+) -> None:
+    """Write one self-contained page about a calibration. The default shutter spans 189us to 155ms."""
+    from grrd_tools.calibrate.report import write_report
+
+    if output.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{output}: the report is a web page; give a name that ends in .html")
+    check_distinct(output, calibration)
     check_writable(output)
-    if output.exists() and not force:
-        raise InputError(f"{output}: exists already; add --force to replace it")
-
-
-def _save(calibration: Calibration, output: Path, force: bool) -> None:
-    _check_free(output, force)  # Again, since the work in between can be long.
-    save_calibration(calibration, output)
-    log.info(
-        "Wrote %s: calibration %s, %s entries", output, calibration.id, f"{calibration.matrix.entries:,}"
-    )
+    stored = load_calibration(calibration)
+    usual = Shutter.spanning(PROTOTYPE_FIRST_EXPOSURE, PROTOTYPE_LAST_EXPOSURE, stored.sensor.size.height)
+    write_report(stored, usual.but(t0, line_time), output)
+    log.info("Wrote %s", output)
 
 
 def main() -> None:

@@ -21,6 +21,7 @@ def summarise(calibration: Calibration) -> dict[str, str]:
         "camera": f"serial {camera.serial or 'unknown'}, BlackLevel {camera.black_level:g}",
         "noise": f"read noise {sensor.read_noise:g}, {sensor.electrons_per_count:g} electrons a count",
         "sites": f"{lit_sites:,} lit, {len(calibration.invalid_sites):,} invalid",
-        "scene": f"{scene}, of which {scene.area - int(seen.sum()):,} points are unseen",
+        "scene": f"{scene}, of which {scene.area - int(seen.sum()):,} points are unseen"
+        f" and {len(calibration.outside_points):,} outside the picture",
         "entries": f"{calibration.matrix.entries:,}",
     }

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+import xxhash
+from scipy.spatial import KDTree
+
+from grrd.model.size import Size
+from grrd_tools.calibrate.plans import Method, Plan
+
+
+@pytest.mark.parametrize("scene", ["400x400", "100x100", "37x23", "5x4"])
+def test_multiplexed_patterns_are_few_with_equal_numbers_of_separate_dots(scene):
+    plan = Plan(Method.MULTIPLEX, Size.parse(scene))
+    patterns = [plan.dots(index) for index in range(plan.count)]
+    assert plan.count <= 1000
+    assert len({len(dots) for dots in patterns}) == 1
+    for dots in patterns:
+        assert not KDTree(np.transpose(np.divmod(dots, plan.scene.width))).query_pairs(3.5)
+    # No two points are alike in all rounds but one.
+    for left_out in range(len(plan.groups)):
+        assert np.unique(np.delete(plan.groups, left_out, axis=0), axis=1).shape[1] == plan.scene.area
+
+
+@pytest.mark.parametrize("scene", ["400x400", "37x23"])
+def test_binary_patterns_are_a_few_dozen_that_each_light_half_and_name_every_point(scene):
+    plan = Plan(Method.BINARY, Size.parse(scene))
+    assert plan.count < 50
+    assert plan.bits.mean(axis=1) == pytest.approx(0.5, abs=0.01)
+    assert np.unique(plan.bits, axis=1).shape[1] == plan.scene.area
+
+
+def test_scan_shows_each_point_alone():
+    plan = Plan(Method.SCAN, Size(5, 4))
+    assert sorted(plan.dots(index).item() for index in range(plan.count - 1)) == list(range(20))
+
+
+@pytest.mark.parametrize(
+    ("method", "scene", "digest"),
+    [
+        ("multiplex", "400x400", "D1"),
+        ("multiplex", "37x23", "D2"),
+        ("binary", "37x23", "D3"),
+        ("scan", "5x4", "D4"),
+    ],
+)
+def test_the_patterns_of_plan_version_1_never_change(method, scene, digest):
+    plan = Plan(Method(method), Size.parse(scene))
+    assert np.array_equal(plan.image(plan.count - 1), plan.image(0))
+    assert (
+        xxhash.xxh3_64_hexdigest(b"".join(plan.image(index).tobytes() for index in range(plan.count)))
+        == digest
+    )

@@ -1,0 +1,112 @@
+"""From a measured matrix to a calibration: colour gains, dead sites, and the picture's outline."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from grrd.arrays import Array, Sparse
+from grrd.errors import InputError
+from grrd.model.calibration import Calibration, Origin
+from grrd.model.matrix import MatrixInMemory
+from grrd.model.sensor import Cfa, Sensor
+from grrd.model.size import Size
+from grrd_tools.calibrate.plans import Plan
+from grrd_tools.calibrate.responses import Groundwork
+
+_UNSEEN_SHARE = 0.02
+_FOREIGN_SHARE = 0.003
+
+log = logging.getLogger(__name__)
+
+
+def assemble(
+    matrix: Sparse, plan: Plan, groundwork: Groundwork, surround: Array | None, details: dict[str, Any]
+) -> Calibration:
+    """`matrix` has a row for each sample. `surround` is the flux with the display lit around the grid."""
+    sensor, per_site = groundwork.sensor, len(groundwork.background) // groundwork.sensor.size.area
+    if not matrix.nnz:
+        raise InputError("the captures show no light of the patterns; lengthen the exposures")
+    gains = _colour_gains(matrix.sum(axis=1).reshape(sensor.frame_shape), sensor)
+    if sensor.cfa is Cfa.RGB:
+        matrix = sum(matrix[channel::3] / (3 * gain) for channel, gain in enumerate(gains))
+    totals = matrix.sum(axis=1)
+    typical = float(totals @ totals / totals.sum())
+    kinds = {
+        "hot": np.unique(groundwork.hot_samples // per_site),
+        "dead": _dead_sites(totals, typical, sensor.size),
+    }
+    kinds["dead"] = np.setdiff1d(kinds["dead"], kinds["hot"])
+    if surround is not None:
+        kinds["beyond_grid"] = _sites_lit_from_outside(surround.reshape(-1, per_site).max(axis=1), typical)
+    invalid = np.unique(np.concatenate(list(kinds.values()))).astype(np.int32)
+    valid = np.ones(len(totals), bool)
+    valid[invalid] = False
+    matrix.data[~np.repeat(valid, np.diff(matrix.indptr))] = 0
+    matrix.eliminate_zeros()
+
+    facts = (
+        plan.facts()
+        | details
+        | {"colour_gains": gains}
+        | {f"{kind}_sites": len(s) for kind, s in kinds.items()}
+    )
+    outside = _outside_points(matrix, plan.scene)
+    if len(outside):
+        log.info(
+            "No fibre sees %d points at the grid's rim. They are marked as outside the picture", len(outside)
+        )
+    origin = Origin(plan.method.value, facts)
+    calibration = Calibration(
+        "", sensor, plan.scene, MatrixInMemory(matrix), origin, invalid, outside_points=outside
+    )
+    # A Bayer site's row holds its own colour's gain already. The three samples of an rgb site share a row.
+    return (
+        replace(calibration, channel_gains=(gains[0], gains[1], gains[2]))
+        if sensor.cfa is Cfa.RGB
+        else calibration
+    )
+
+
+def _colour_gains(totals: Array, sensor: Sensor) -> list[float]:
+    """The response of red, green and blue to the display's white, over that of green."""
+    if sensor.cfa is Cfa.MONO:
+        return [1.0, 1.0, 1.0]
+    if sensor.cfa is Cfa.RGB:
+        means = totals.mean(axis=(0, 1))
+    else:
+        places = np.array([totals[row::2, column::2].mean() for row, column in np.ndindex(2, 2)])
+        means = np.array([places[np.equal(sensor.cfa.quad_channels, channel)].mean() for channel in range(3)])
+    if not means.all():
+        raise InputError("one colour got no light; the display's dots must be white")
+    return [round(float(mean / means[1]), 4) for mean in means]
+
+
+def _dead_sites(totals: Array, typical: float, size: Size) -> Array:
+    """Those with no response between well-lit neighbours, across or down."""
+    lit = np.pad(totals.reshape(size.shape) > 0.2 * typical, 1)
+    enclosed = (lit[:-2, 1:-1] & lit[2:, 1:-1]) | (lit[1:-1, :-2] & lit[1:-1, 2:])
+    return np.flatnonzero(enclosed.ravel() & (totals == 0))
+
+
+def _sites_lit_from_outside(flux: Array, typical: float) -> Array:
+    stray, upper = np.percentile(flux, [15, 30])
+    sites = np.flatnonzero(flux > stray + max(_FOREIGN_SHARE * typical, 10 * (upper - stray)))
+    if len(sites):
+        log.warning(
+            "%d sites see light from beyond the grid, and are erased. Fit a field stop, or enlarge the grid",
+            len(sites),
+        )
+    return sites
+
+
+def _outside_points(matrix: sparse.csr_array, scene: Size) -> Array:
+    """Unseen regions at the grid's edge. A point behind a broken fibre is left for the prior to fill."""
+    seen = np.asarray(matrix.sum(axis=0)).reshape(scene.shape)
+    unseen = seen < _UNSEEN_SHARE * np.percentile(seen, 75)
+    regions, _ = ndimage.label(unseen)
+    at_edge = np.unique(np.concatenate([regions[0], regions[-1], regions[:, 0], regions[:, -1]]))
+    large = at_edge[(at_edge > 0) & (np.bincount(regions.ravel())[at_edge] > 2)]
+    return np.flatnonzero(np.isin(regions, large)).astype(np.int32)

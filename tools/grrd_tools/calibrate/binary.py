@@ -1,0 +1,102 @@
+"""`P` from binary patterns, for a head in which each site sees mostly one point.
+
+The sign of each pattern minus its inverse spells that point's word, and stray light cancels. The points of
+the sites around it are the candidates for its spill, and least squares gives all their weights.
+"""
+
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from grrd.arrays import Array, Sparse
+from grrd.errors import InputError
+from grrd.solve.cpu.jit import kernel
+from grrd_tools.calibrate.nonnegative import fit_significant
+from grrd_tools.calibrate.plans import Plan
+from grrd_tools.calibrate.responses import Groundwork
+from grrd_tools.calibrate.store import load_response
+
+_REACH = 2
+_MOST_CANDIDATES = 12
+_MOST_UNEXPLAINED = 0.05
+_LEAST_CLEAR = 0.9
+
+
+def solve_binary(plan: Plan, responses: list[Path], groundwork: Groundwork) -> Sparse:
+    size = len(groundwork.background)
+    differences = np.zeros((size, len(plan.bits)), np.float32)
+    variances = np.full(size, groundwork.faintest_flux**2 / 4)
+    for index, path in enumerate(responses):
+        response = load_response(path, stop=size)
+        differences[response["sample"], index // 2] += response["flux"] * (-1 if index % 2 else 1)
+        variances[response["sample"]] += (response["flux"] * response["error"].astype(float)) ** 2 / len(
+            plan.bits
+        )
+
+    strengths, own = np.abs(differences).mean(axis=1), _points_named_by(differences > 0, plan.bits)
+    _demand(float(strengths[own >= 0].sum()) >= _LEAST_CLEAR * float(strengths.sum()))
+    own_points = own.reshape(*groundwork.sensor.size.shape, -1)
+    signs = np.ascontiguousarray(2.0 * plan.bits.T - 1)
+    data, indices, indptr, unexplained = _fit(differences, variances, own_points, signs)
+    _demand(unexplained <= _MOST_UNEXPLAINED * float(strengths.sum()))
+    return sparse.csr_array((data.copy(), indices.copy(), indptr), shape=(size, plan.scene.area))
+
+
+def _demand(is_sharp: bool) -> None:
+    if not is_sharp:
+        raise InputError(
+            "this head is too blurry for binary, as its sites see several points each; use multiplex"
+        )
+
+
+def _points_named_by(lit: Array, bits: Array) -> Array:
+    """-1 for a word that is no point's."""
+
+    def words(table: Array) -> Array:
+        return np.asarray(sum(row.astype(np.int64) << bit for bit, row in enumerate(table)))
+
+    known, read = words(bits), words(lit.T)
+    order = np.argsort(known)
+    nearest = order[np.minimum(np.searchsorted(known[order], read), len(order) - 1)]
+    return np.where((known[nearest] == read) & lit.any(axis=1), nearest, -1).astype(np.int32)
+
+
+@kernel
+def _fit(differences: Array, variances: Array, own: Array, signs: Array) -> tuple[Array, Array, Array, float]:
+    """CSR's three arrays, and the light that is left unexplained beyond noise."""
+    height, width, channels = own.shape
+    data, indices = (
+        np.empty(own.size * _MOST_CANDIDATES, np.float32),
+        np.empty(own.size * _MOST_CANDIDATES, np.int32),
+    )
+    indptr, found = np.zeros(own.size + 1, np.int32), np.empty(_MOST_CANDIDATES, np.int32)
+    gram, pull, values = (
+        np.empty((_MOST_CANDIDATES,) * 2),
+        np.empty(_MOST_CANDIDATES),
+        np.empty(_MOST_CANDIDATES),
+    )
+    entries, unexplained = 0, 0.0
+    for sample in range(own.size):
+        row, column = divmod(sample // channels, width)
+        count = 0
+        for reach in range(_REACH + 1):  # The nearest come first.
+            for y in range(max(row - reach, 0), min(row + reach + 1, height)):
+                for x in range(max(column - reach, 0), min(column + reach + 1, width)):
+                    point = own[y, x, sample % channels]
+                    if point >= 0 and count < _MOST_CANDIDATES and point not in found[:count]:
+                        found[count], count = point, count + 1
+        left = differences[sample].astype(np.float64)
+        for index in range(count):
+            pull[index] = (signs[found[index]] * left).sum() / variances[sample]
+            for other in range(count):
+                gram[index, other] = (signs[found[index]] * signs[found[other]]).sum() / variances[sample]
+        fit_significant(gram, pull, values, count)
+        for index in range(count):
+            if values[index] > 0:
+                data[entries], indices[entries] = values[index], found[index]
+                entries += 1
+                left -= values[index] * signs[found[index]]
+        unexplained += np.sqrt(max((left**2).mean() - variances[sample], 0))
+        indptr[sample + 1] = entries
+    return data[:entries], indices[:entries], indptr, unexplained

@@ -1,0 +1,82 @@
+"""A calibration that shows its own patterns and takes its own photographs."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from grrd.arrays import Array
+from grrd.model.calibration import Calibration, CameraFacts
+from grrd.model.shutter import PROTOTYPE_SHUTTER
+from grrd_tools.calibrate.assemble import assemble
+from grrd_tools.calibrate.plans import Method, Plan
+from grrd_tools.calibrate.preflight import choose_bracket
+from grrd_tools.calibrate.procedure import Procedure
+from grrd_tools.calibrate.rig import Rig
+from grrd_tools.calibrate.source import Exposed
+from grrd_tools.calibrate.store import Store, load_arrays, save_arrays
+
+_DARK_FRAMES = 4
+_RECHECK_EVERY = 128
+
+log = logging.getLogger(__name__)
+
+
+class LiveSource:
+    """Implements `Source`."""
+
+    def __init__(self, rig: Rig, plan: Plan, exposures: list[float]) -> None:
+        self._rig, self._plan, self._exposures = rig, plan, exposures
+
+    def darks(self) -> list[Exposed]:
+        """The longest is at least as long as a running camera's, where hot sites matter."""
+        self._rig.show_blindly(self._rig.black, self._exposures[0])
+        longest = max(self._exposures[-1], PROTOTYPE_SHUTTER.longest(3036))
+        return [
+            self._rig.expose(seconds)
+            for seconds in (self._exposures[0], longest)
+            for _ in range(_DARK_FRAMES)
+        ]
+
+    def bracket(self, index: int) -> list[Exposed]:
+        return self.bracket_of(self._plan.image(index))
+
+    def bracket_of(self, image: Array) -> list[Exposed]:
+        probe = self._exposures[len(self._exposures) // 2]
+        first = self._rig.show(image, probe, may_be_unseen=self._plan.method is Method.SCAN)
+        return [first if seconds == probe else self._rig.expose(seconds) for seconds in self._exposures]
+
+    def stamp(self, index: int | None) -> str:
+        return repr(self._exposures)
+
+
+class LiveCalibration:
+    def __init__(self, rig: Rig, plan: Plan, store: Store) -> None:
+        self._rig, self._plan = rig, plan
+        path = store.path("bracket", "", ".npz")
+        if not path.exists():
+            log.info("Choosing the bracket, and checking the room and the display")
+            save_arrays(path, seconds=choose_bracket(rig, plan))
+        self._exposures: list[float] = load_arrays(path)["seconds"].tolist()
+        log.info("The bracket is %s ms", ", ".join(f"{1e3 * seconds:.3g}" for seconds in self._exposures))
+        self._procedure = Procedure(plan, LiveSource(rig, plan, self._exposures), rig.sensor, store)
+        self._surround: Array | None = None
+
+    def record(self) -> None:
+        self._procedure.record(_RECHECK_EVERY)
+        seconds = self._exposures[len(self._exposures) // 2]
+        dark, lit = (self._mean_frame(seconds, surround) for surround in (False, True))
+        self._surround = (lit - dark).ravel() / seconds
+
+    def solve(self, details: dict[str, Any], black_level: float) -> Calibration:
+        procedure, details = self._procedure, details | {"bracket": self._exposures}
+        calibration = assemble(procedure.solve(), self._plan, procedure.groundwork, self._surround, details)
+        serial = None if "simulated" in details else self._rig.serial
+        return replace(calibration, camera=CameraFacts(serial, black_level))
+
+    def _mean_frame(self, seconds: float, surround: bool) -> Array:
+        total = self._rig.show_blindly(self._rig.black, seconds, surround).counts.astype(np.float32)
+        for _ in range(_DARK_FRAMES - 1):
+            total += self._rig.expose(seconds).counts
+        return total / _DARK_FRAMES

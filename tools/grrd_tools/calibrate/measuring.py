@@ -1,0 +1,181 @@
+"""The subcommands that measure a head. Each imports what it needs, which keeps the others quick."""
+
+import select
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from grrd.cli.common import log, size_option
+from grrd.errors import GrrdError, InputError
+from grrd.model.calibration import CameraFacts
+from grrd.model.calibration_file import load_calibration
+from grrd.model.sensor import Cfa, Sensor
+from grrd.model.size import Size
+from grrd.printable import printable
+from grrd.sim.recipe import load_recipe
+from grrd.wire.endpoints import DEFAULT_CONTROL
+from grrd_tools.calibrate import options
+from grrd_tools.calibrate.flaws import Flaw
+from grrd_tools.calibrate.folder import CaptureFolder, write_patterns
+from grrd_tools.calibrate.plans import Method, Plan, load_plan
+from grrd_tools.calibrate.summary import summarise
+
+if TYPE_CHECKING:
+    from grrd_tools.calibrate.rig import Rig
+
+_SIMULATED_SCENE, _REAL_SCENE, _REAL_SENSOR = Size(48, 48), Size(400, 400), Size(4024, 3036)
+
+
+def patterns(
+    scene: options.Scene,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to make.")],
+    method: options.MethodOption = Method.MULTIPLEX,
+) -> None:
+    """Write the patterns, to photograph with your own rig."""
+    plan = Plan(method, scene)
+    with options.resumable():
+        write_patterns(plan, output)
+    log.info(
+        "Wrote %d patterns. Their photographs and the dark frames go in %s", plan.count, output / "captures"
+    )
+
+
+def solve(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder that `patterns` made.")],
+    cfa: options.Filter,
+    output: options.Output,
+    bits: Annotated[int | None, typer.Option(min=8, max=16, help="Needed for 16-bit files.")] = None,
+    serial: options.Serial = None,
+    camera_black_level: options.CameraBlackLevel = 0.0,
+    work: options.Work = None,
+    force: options.Force = False,
+) -> None:
+    """Make a calibration from photographs of the patterns."""
+    options.check_free(output, force)
+    plan, camera = load_plan(folder), CameraFacts(serial, camera_black_level)
+    captures = CaptureFolder(folder, plan, cfa, bits)
+
+    from grrd_tools.calibrate.assemble import assemble
+    from grrd_tools.calibrate.procedure import Procedure
+    from grrd_tools.calibrate.store import Store
+
+    store = Store(options.work_folder(output, work), {"command": "solve"})
+    with options.resumable():
+        procedure = Procedure(plan, captures, captures.sensor, store)
+        procedure.record()
+        calibration = assemble(procedure.solve(), plan, procedure.groundwork, None, {})
+        options.save(replace(calibration, camera=camera), output, force)
+    store.remove()
+
+
+def capture(
+    output: options.Output,
+    camera: Annotated[str, typer.Option(metavar="vimba[:ID]|sim", help="sim needs no hardware.")] = "vimba",
+    method: options.MethodOption = Method.MULTIPLEX,
+    scene: Annotated[
+        Size | None, size_option(f"[default: {_REAL_SCENE}, or {_SIMULATED_SCENE} for sim]")
+    ] = None,
+    sensor: Annotated[Size | None, size_option(f"The camera's. [default: {_REAL_SENSOR}]")] = None,
+    cfa: options.Filter = Cfa.RGGB,
+    bits: Annotated[int, typer.Option(min=8, max=16, help="As the daemon will run.")] = 8,
+    camera_black_level: options.CameraBlackLevel = 0.0,
+    dot_size: options.DotSize = None,
+    position: options.Position = None,
+    screen: options.Screen = 0,
+    align: Annotated[bool | None, typer.Option(help="Show the alignment view first. [default: ask]")] = None,
+    recipe: Annotated[
+        str | None, typer.Option(help="For sim. [default: prototype, or bonded for binary]")
+    ] = None,
+    flaw: Annotated[
+        list[Flaw] | None, typer.Option(help="For sim: a flaw of the set-up. May be repeated.")
+    ] = None,
+    control: options.Control = DEFAULT_CONTROL,
+    work: options.Work = None,
+    force: options.Force = False,
+) -> None:
+    """Show the patterns, photograph them, and make a calibration."""
+    from grrd_tools.calibrate import rigs
+    from grrd_tools.calibrate.live import LiveCalibration
+    from grrd_tools.calibrate.store import Store
+
+    options.check_free(output, force)
+    facts, folder = CameraFacts(black_level=camera_black_level), options.work_folder(output, work)
+    plan = Plan(method, scene or (_SIMULATED_SCENE if rigs.is_simulated(camera) else _REAL_SCENE))
+    if rigs.is_simulated(camera):
+        name = recipe or ("bonded" if method is Method.BINARY else "prototype")
+        opening = rigs.simulated_rig(load_recipe(name, scene=str(plan.scene), cfa=cfa, bits=bits), flaw or [])
+    elif recipe or flaw:
+        raise InputError("--recipe and --flaw describe a simulated head; add --camera sim")
+    else:
+        placement = rigs.Placement(dot_size, options.parse_position(position), screen)
+        opening = rigs.real_rig(
+            camera, Sensor(sensor or _REAL_SENSOR, cfa, bits), plan.scene, facts, placement, control
+        )
+
+    with options.resumable():
+        with opening as (rig, details):
+            may_ask = align is None and sys.stdin.isatty() and not folder.exists()
+            if align or (may_ask and typer.confirm("Show the alignment view first?", default=True)):
+                _align(rig)
+            store = Store(
+                folder, plan.facts() | details | {"sensor": repr(rig.sensor), "camera": repr(facts)}
+            )
+            live = LiveCalibration(rig, plan, store)
+            live.record()
+        options.save(live.solve(details, camera_black_level), output, force)
+    store.remove()
+
+
+def verify(
+    calibration: options.Stored,
+    camera: Annotated[
+        str | None, typer.Option(metavar="vimba[:ID]|sim", help="Also photograph new patterns, and compare.")
+    ] = None,
+    dot_size: options.DotSize = None,
+    position: options.Position = None,
+    screen: options.Screen = 0,
+    control: options.Control = DEFAULT_CONTROL,
+) -> None:
+    """Check a calibration's format, checksum and matrix, and describe it."""
+    stored = load_calibration(calibration)
+    for name, fact in summarise(stored).items():
+        print(f"{name:8}{printable(fact)}")
+    print(f"{printable(str(calibration))} is intact")
+    if camera is None:
+        return
+
+    from grrd_tools.calibrate import rigs
+    from grrd_tools.calibrate.prediction import MOST_ERROR, prediction_error
+
+    if rigs.is_simulated(camera):
+        opening = rigs.simulated_rig(*rigs.simulation_behind(stored.origin))
+    else:
+        recorded = stored.origin.details
+        corner = options.parse_position(position) or recorded.get("position")
+        placement = rigs.Placement(dot_size or recorded.get("dot_size"), corner, screen)
+        opening = rigs.real_rig(camera, stored.sensor, stored.scene, stored.camera, placement, control)
+    with opening as (rig, _):
+        error = prediction_error(rig, stored)
+    if not error <= MOST_ERROR:
+        raise GrrdError(
+            f"{calibration}: it predicts new patterns only to {error:.1%}, not {MOST_ERROR:.0%}; "
+            "the head or the display has moved, or the calibration is poor"
+        )
+    print(f"It predicts new patterns to {error:.1%}")
+
+
+def _align(rig: "Rig") -> None:
+    from grrd_tools.calibrate.alignment import alignment_reading
+    from grrd_tools.calibrate.preflight import fitting_exposure
+
+    log.info("Raise the focus, even out the edges, and lower the light from beyond the grid. Enter goes on.")
+    seconds = fitting_exposure(rig, Plan(Method.MULTIPLEX, rig.scene).image(0)) / 2
+    while True:
+        reading = alignment_reading(rig, seconds)
+        print("   ".join(f"{name} {share:4.0%}" for name, share in reading.items()), flush=True)
+        if select.select([sys.stdin], [], [], 0)[0]:
+            sys.stdin.readline()
+            return

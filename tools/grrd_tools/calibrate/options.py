@@ -1,0 +1,74 @@
+"""What the subcommands of `grrd-calibrate` share."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from grrd.atomic import check_writable
+from grrd.cli.common import log, size_option
+from grrd.errors import GrrdError, InputError
+from grrd.model.calibration import Calibration
+from grrd.model.calibration_file import save_calibration, with_content_id
+from grrd.model.sensor import Cfa
+from grrd.model.size import Size
+from grrd_tools.calibrate.plans import Method
+
+Stored = Annotated[Path, typer.Argument(metavar="CAL", help="A calibration file.")]
+Output = Annotated[Path, typer.Option("--output", "-o", metavar="CAL", help="The calibration to write.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace a file of that name.")]
+Scene = Annotated[Size, size_option("The scene's size in points.")]
+Filter = Annotated[Cfa, typer.Option(case_sensitive=False, help="The colour filter.")]
+MethodOption = Annotated[Method, typer.Option(help="binary suits only a bonded bundle.")]
+Serial = Annotated[str | None, typer.Option(help="The camera's. The daemon then refuses any other.")]
+CameraBlackLevel = Annotated[float, typer.Option(help="The camera's BlackLevel feature.")]
+Work = Annotated[Path | None, typer.Option(metavar="DIR", help="For work in progress. [default: CAL.work]")]
+Control = Annotated[
+    str, typer.Option(metavar="ENDPOINT", help="Where a daemon that holds the camera would answer.")
+]
+DotSize = Annotated[
+    int | None, typer.Option(min=1, metavar="PX", help="[default: the grid fills 90% of the screen]")
+]
+Position = Annotated[
+    str | None, typer.Option(metavar="X,Y", help="The grid's top left pixel. [default: centred]")
+]
+Screen = Annotated[int, typer.Option(min=0, metavar="N", help="Which screen shows the patterns.")]
+
+
+def parse_position(text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    match = re.fullmatch(r"\s*([0-9]{1,6})\s*,\s*([0-9]{1,6})\s*", text)
+    if not match:
+        raise InputError(f"position: write X,Y in pixels, such as 560,140, not {text!r}")
+    return int(match[1]), int(match[2])
+
+
+def check_free(output: Path, force: bool) -> None:
+    check_writable(output)
+    if output.exists() and not force:
+        raise InputError(f"{output}: exists already; add --force to replace it")
+
+
+def save(calibration: Calibration, output: Path, force: bool) -> None:
+    check_free(output, force)  # Again, since the work in between can be long.
+    calibration = calibration if calibration.id else with_content_id(calibration)
+    save_calibration(calibration, output)
+    log.info(
+        "Wrote %s: calibration %s, %s entries", output, calibration.id, f"{calibration.matrix.entries:,}"
+    )
+
+
+def work_folder(output: Path, work: Path | None) -> Path:
+    return work or output.with_name(f"{output.name}.work")
+
+
+@contextmanager
+def resumable() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise GrrdError("stopped; run the same command again to resume") from None

@@ -1,0 +1,74 @@
+"""Before the patterns: the bracket, and checks of the room and the display."""
+
+import numpy as np
+
+from grrd.arrays import Array
+from grrd.errors import GrrdError
+from grrd_tools.calibrate.plans import Method, Plan
+from grrd_tools.calibrate.rig import Rig
+
+_STEPS = {Method.MULTIPLEX: (1, 8, 64), Method.SCAN: (1, 2, 4, 8, 16, 32, 64), Method.BINARY: (1, 2, 4)}
+_PEAK = 0.6
+_FIRST_TRY, _SHORTEST, _LONGEST = 0.005, 2e-5, 2.0
+_MOST_ROOM_LIGHT = 0.05
+_MOST_FLICKER = 0.03
+_FLICKER_FRAMES, _FLICKER_BANDS = 6, 24
+
+
+def choose_bracket(rig: Rig, plan: Plan) -> list[float]:
+    """The shortest exposure puts the brightest spot at 60% of full scale."""
+    dots = plan.image(0) if plan.method is Method.BINARY else Plan(Method.MULTIPLEX, plan.scene).image(0)
+    shortest = fitting_exposure(rig, dots)
+    bracket = sorted({min(step * shortest, _LONGEST) for step in _STEPS[plan.method]})
+    _check_room_light(rig, bracket[0], bracket[-1])
+    _check_flicker(rig, dots, shortest)
+    return bracket
+
+
+def fitting_exposure(rig: Rig, image: Array) -> float:
+    seconds, full_scale = _FIRST_TRY, rig.sensor.full_scale
+    for _ in range(12):
+        dark, lit = (rig.show_blindly(shown, seconds).counts for shown in (rig.black, image))
+        usable = dark < full_scale / 2  # Hot sites are bright either way.
+        floor, peak = float(np.median(dark)), float(lit.max(initial=0, where=usable))
+        signal = float((lit.astype(np.int32) - dark).max(initial=0, where=usable)) / (full_scale - floor)
+        if peak < full_scale and floor < full_scale / 2 and signal > _PEAK / 4:
+            return seconds * _PEAK * (full_scale - floor) / (peak - floor)
+        seconds *= 1 / 4 if peak == full_scale or floor >= full_scale / 2 else 3.5
+        if not _SHORTEST <= seconds <= _LONGEST / 4:
+            break
+    if seconds < _FIRST_TRY:
+        raise GrrdError(
+            "the camera saturates at any exposure; darken the room, dim the display or close the iris"
+        )
+    raise GrrdError(
+        "the camera sees no pattern; check the lens cap, and that the head faces the window's screen"
+    )
+
+
+def _check_room_light(rig: Rig, shortest: float, longest: float) -> None:
+    floor = float(np.median(rig.show_blindly(rig.black, shortest).counts))
+    share = (float(np.percentile(rig.expose(longest).counts, 97)) - floor) / (rig.sensor.full_scale - floor)
+    if share > _MOST_ROOM_LIGHT:
+        raise GrrdError(
+            f"too much room light: with the display black, spots fill {share:.0%} of the range; "
+            "darken the room, or shroud the head and the display"
+        )
+
+
+def _check_flicker(rig: Rig, image: Array, seconds: float) -> None:
+    """The rolling shutter turns flicker into bands, which differ from frame to frame."""
+    dark = rig.show_blindly(rig.black, seconds).counts
+    first = rig.show_blindly(image, seconds).counts
+    frames = [first, *(rig.expose(seconds).counts for _ in range(_FLICKER_FRAMES - 1))]
+    signals = [np.asarray(frame, np.float32) - dark for frame in frames]
+    bright = sum(signals) > len(signals) * 0.08 * rig.sensor.full_scale
+    bands = np.array(
+        [[band.sum() for band in np.array_split(signal * bright, _FLICKER_BANDS)] for signal in signals]
+    )
+    flicker = float(np.abs(bands - bands.mean(axis=0)).sum() / bands.sum())
+    if flicker > _MOST_FLICKER:
+        raise GrrdError(
+            f"the display's refresh or dimming changes exposures of {1e3 * seconds:.2g} ms by {flicker:.0%}; "
+            "set it to full brightness, and close the iris or add a grey filter to lengthen them"
+        )

@@ -1,0 +1,101 @@
+"""A pattern's bracket, boiled down to the samples that it lit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from grrd.arrays import Array, Floats
+from grrd.model.sensor import Sensor
+from grrd.solve.cpu.jit import kernel
+from grrd_tools.calibrate.source import Exposed
+
+RESPONSE = np.dtype([("sample", "<u4"), ("flux", "<f4"), ("error", "<f2")])
+"""In the order of a flat frame. The flux is in counts a second, and its error is relative."""
+CLIPPED = 1.0
+"""The error of a sample that saturated in every exposure."""
+LEAST_SIGMAS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Groundwork:
+    """What is measured before the patterns."""
+
+    sensor: Sensor
+    hot_samples: Array
+    background: Floats
+    longest_exposure: float
+
+    @property
+    def faintest_flux(self) -> float:
+        """Below this, a sample is left out of a response."""
+        return float(LEAST_SIGMAS * np.sqrt(self.sensor.read_noise**2 + 1 / 12) / self.longest_exposure)
+
+
+def response_of(bracket: list[Exposed], groundwork: Groundwork) -> Array:
+    sensor, frames = groundwork.sensor, np.stack([frame.counts.ravel() for frame in bracket])
+    frames[:, groundwork.hot_samples] = 0
+    noise = sensor.read_noise**2 + 1 / 12, 1 / sensor.electrons_per_count
+    seconds = np.array([frame.seconds for frame in bracket])
+    found = _merge(
+        frames, seconds, float(sensor.black_level), sensor.full_scale, *noise, groundwork.background
+    )
+    response = np.empty(len(found[0]), RESPONSE)
+    response["sample"], response["flux"], response["error"] = found
+    return response
+
+
+@kernel
+def _merge(
+    frames: Array,
+    seconds: Array,
+    black_level: float,
+    full_scale: int,
+    dark_variance: float,
+    shot_variance: float,
+    background: Floats,
+) -> tuple[Array, Array, Array]:
+    """The least-squares flux over the unsaturated frames, for samples that stand out from the background."""
+    size = frames.shape[1]
+    # Only the pages that are written become memory.
+    samples, fluxes, errors = (
+        np.empty(size, np.uint32),
+        np.empty(size, np.float32),
+        np.empty(size, np.float32),
+    )
+    count = 0
+    for sample in range(size):
+        last = len(seconds) - 1
+        expected = background[sample] * seconds[last]
+        excess = frames[last, sample] - black_level - expected
+        if excess <= 0 or excess**2 < LEAST_SIGMAS**2 * (dark_variance + shot_variance * max(expected, 0)):
+            continue
+        while last > 0 and frames[last, sample] >= full_scale:
+            last -= 1
+        rough = max(frames[last, sample] - black_level, 0) / seconds[last]
+        total = information = 0.0
+        for index in range(last + 1):
+            weight = seconds[index] / (dark_variance + shot_variance * rough * seconds[index])
+            total += weight * (frames[index, sample] - black_level)
+            information += weight * seconds[index]
+        flux = total / information - background[sample]
+        if flux > 0:
+            error = min(1 / (flux * np.sqrt(information)), CLIPPED / 2)
+            samples[count], fluxes[count] = sample, flux
+            errors[count] = CLIPPED if frames[last, sample] >= full_scale else error
+            count += 1
+    return samples[:count], fluxes[:count], errors[:count]
+
+
+def difference(found: Array, expected: Array) -> tuple[float, float]:
+    """How far two responses differ beyond their noise: in shape, and in brightness. Both are shares."""
+    samples = np.union1d(found["sample"], expected["sample"])
+    fluxes, variance = np.zeros((2, len(samples))), 0.0
+    for flux, response in zip(fluxes, (found, expected), strict=True):
+        flux[np.searchsorted(samples, response["sample"])] = response["flux"]
+        errors = np.where(response["error"] < CLIPPED, response["error"], 0).astype(float)
+        variance += float(np.sum((errors * response["flux"]) ** 2))
+    norms = np.linalg.norm(fluxes, axis=1)
+    if not norms.all():
+        return 1.0, 1.0
+    apart = np.sum((fluxes[0] / norms[0] - fluxes[1] / norms[1]) ** 2) - variance / norms.prod()
+    return float(np.sqrt(max(apart, 0))), float(norms[0] / norms[1] - 1)

@@ -1,0 +1,75 @@
+"""Figures and maps that describe a head, from its matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from grrd.arrays import Array
+from grrd.model.calibration import Calibration
+from grrd.model.shutter import Shutter
+
+_PATCH = 3
+_CLUMP_SITES = 10
+_STRONG_SHARE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Maps of the scene. They are NaN at points that no fibre sees."""
+
+    coverage: Array
+    """The light that reaches the sensor, over the median's."""
+    peak_rows: Array
+    peak_columns: Array
+    """Where the brightest entry lies on the sensor."""
+    range_db: Array
+    """From the faintest light that one sample of a 3x3 patch can tell, to the brightest that one holds."""
+
+    @property
+    def row_correlation(self) -> float:
+        """Between the sensor rows of points two apart: 0 for a perfect shuffle, and 1 for a lens."""
+        one, other = self._pairs(self.peak_rows, 2)
+        return float(np.corrcoef(one, other)[0, 1]) if len(one) > 1 and one.std() and other.std() else 1.0
+
+    @property
+    def clumping(self) -> float:
+        """The share of neighbouring points that also land together."""
+        (y, other_y), (x, other_x) = self._pairs(self.peak_rows, 1), self._pairs(self.peak_columns, 1)
+        return float(np.mean(np.hypot(y - other_y, x - other_x) < _CLUMP_SITES)) if len(y) else 0.0
+
+    @staticmethod
+    def _pairs(values: Array, step: int) -> Array:
+        pairs = np.hstack([[part[:-step].ravel(), part[step:].ravel()] for part in (values, values.T)])
+        return np.asarray(pairs[:, np.isfinite(pairs).all(axis=0)])
+
+
+def survey(calibration: Calibration, columns: sparse.csc_array, shutter: Shutter) -> Survey:
+    sensor, scene = calibration.sensor, calibration.scene
+    seen, lengths = np.flatnonzero(np.diff(columns.indptr)), np.diff(columns.indptr)
+    starts = columns.indptr[seen]
+
+    def as_map(values: Array, unseen: float = np.nan) -> Array:
+        whole = np.full(scene.area, unseen)
+        whole[seen] = values
+        return whole.reshape(scene.shape)
+
+    totals, peaks = np.add.reduceat(columns.data, starts), np.maximum.reduceat(columns.data, starts)
+    own_peaks = np.repeat(peaks, lengths[seen])
+    peak_sites = np.maximum.reduceat(np.where(columns.data == own_peaks, columns.indices, 0), starts)
+    gains = (
+        columns.data
+        * shutter.exposures(sensor.size.height).astype(np.float32)[columns.indices // sensor.size.width]
+    )
+    most = as_map(np.maximum.reduceat(gains, starts), 0)
+    gains[columns.data < _STRONG_SHARE * own_peaks] = np.inf
+    least = as_map(np.minimum.reduceat(gains, starts), np.inf)
+    ratio = ndimage.maximum_filter(most, _PATCH) / ndimage.minimum_filter(least, _PATCH)
+    levels = (sensor.full_scale - sensor.black_level) / max(sensor.read_noise, 1.0)
+    rows, across = np.divmod(peak_sites, sensor.size.width)
+    return Survey(
+        as_map(totals / np.median(totals)),
+        as_map(rows),
+        as_map(across),
+        as_map(20 * np.log10(levels * ratio.ravel()[seen])),
+    )
