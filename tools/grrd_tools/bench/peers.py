@@ -22,7 +22,7 @@ from grrd_tools.bench.rig import Rig, Shot
 from grrd_tools.quality import pu21_psnr
 
 _SCORED_ITERATIONS = (1, 2, 5, 10, 20, 50, 100, 200, paper.ITERATIONS)
-_PRIMAL_STEPS = (1.0, 3.0, 10.0, 30.0, 100.0)
+_PRIMAL_STEPS = (10, 100, 300, 1000, 3000, 10_000, 100_000)
 
 log = logging.getLogger(__name__)
 

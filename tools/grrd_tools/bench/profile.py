@@ -16,7 +16,8 @@ from grrd_tools.bench.parts import milliseconds, seconds_of, table
 from grrd_tools.bench.rig import Rig, Shot
 
 _TURNS = 21
-_READ_AHEAD = 2048
+_READ_AHEAD = 512
+_READ_STREAMS = 8
 
 
 def measure_profile(rig: Rig, shots: list[Shot]) -> str:
@@ -55,9 +56,10 @@ def measure_profile(rig: Rig, shots: list[Shot]) -> str:
 
 @kernel
 def _read(stream: Floats) -> float:
-    """As fast as a core can: with prefetch and vectors."""
-    largest = splat(0.0)
-    for offset in range(0, len(stream) - LANES + 1, LANES):
-        prefetch_far(stream, offset + _READ_AHEAD)
-        largest = at_least(load(stream, offset), largest)
+    """As fast as a core can: with vectors and prefetch, and in several places at once."""
+    largest, part = splat(0.0), len(stream) // _READ_STREAMS // LANES * LANES
+    for offset in range(0, part, LANES):
+        for number in range(_READ_STREAMS):
+            prefetch_far(stream, number * part + offset + _READ_AHEAD)
+            largest = at_least(load(stream, number * part + offset), largest)
     return float(total(largest))

@@ -52,7 +52,9 @@ def measure_scaling(bench: Bench) -> str:
     for side in (bench.side // 4, bench.side // 2, bench.side, 2 * bench.side):
         log.info("Scene of %d", side)
         rig = Rig("bundle", side, bench.folder, bench.backend)
-        shots = rig.pan(next(iter(bench.scenes.values())), _SATURATION, 3)
+        # A still scene takes the same number of steps at every size.
+        truth = rig.shoot(next(iter(bench.scenes.values())), _SATURATION).truth
+        shots = [rig.expose(truth, seed) for seed in range(3)]
         with _stored(rig) as calibration, replaying(calibration, rig, shots) as daemon:
             seconds = median(daemon.run_frames(12)[0] for _ in range(_TURNS))
             entries, peak = rig.calibration.matrix.entries, daemon.peak_bytes
