@@ -7,7 +7,7 @@ from grrd.model.size import Size
 from grrd_tools.calibrate.plans import Method, Plan
 
 
-@pytest.mark.parametrize("scene", ["400x400", "100x100", "37x23", "5x4"])
+@pytest.mark.parametrize("scene", ["400x400", "100x100", "37x23", "8x8"])
 def test_multiplexed_patterns_are_few_with_equal_numbers_of_separate_dots(scene):
     plan = Plan(Method.MULTIPLEX, Size.parse(scene))
     patterns = [plan.dots(index) for index in range(plan.count)]
@@ -36,10 +36,10 @@ def test_scan_shows_each_point_alone():
 @pytest.mark.parametrize(
     ("method", "scene", "digest"),
     [
-        ("multiplex", "400x400", "D1"),
-        ("multiplex", "37x23", "D2"),
-        ("binary", "37x23", "D3"),
-        ("scan", "5x4", "D4"),
+        ("multiplex", "400x400", "3c4ac7cbfcbab4de"),
+        ("multiplex", "37x23", "5cdca0ac8ae04f3f"),
+        ("binary", "37x23", "0fe41ee61a0b56b9"),
+        ("scan", "5x4", "8abd30bcb814d950"),
     ],
 )
 def test_the_patterns_of_plan_version_1_never_change(method, scene, digest):

@@ -20,6 +20,6 @@ class _Trimmed:
 
 def trimmed(solver: Solver, calibration: Calibration) -> Solver:
     """Undo the channels' gains, and black out the outside, where the prior paints what no fibre saw."""
-    factors = np.tile(1 / np.array(calibration.channel_gains, np.float32), (calibration.scene.area, 1))
+    factors = np.tile(np.reciprocal(calibration.channel_gains, dtype=np.float32), (calibration.scene.area, 1))
     factors[calibration.outside_points] = 0
     return solver if (factors == 1).all() else _Trimmed(solver, factors.reshape(*calibration.scene.shape, 3))

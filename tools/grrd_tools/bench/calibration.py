@@ -51,9 +51,8 @@ def measure_calibration(bench: Bench) -> str:
         replace(simulated.head, stray_light=0),
         simulated.white_at(len(plan.dots(0)) / plan.scene.area),
     )
-    ours, theirs = (
-        scores(head, *pair, list(bench.scenes.values())) for pair in ((measured[0], white), (known, 1))
-    )
+    pictures = list(bench.scenes.values())
+    ours, theirs = scores(head, measured[0], white, pictures), scores(head, known, 1, pictures)
     rows = [
         [
             f"{share:.0%}",

@@ -72,7 +72,7 @@ def _fit(differences: Array, variances: Array, own: Array, signs: Array) -> tupl
     )
     indptr, found = np.zeros(own.size + 1, np.int32), np.empty(_MOST_CANDIDATES, np.int32)
     gram, pull, values = (
-        np.empty((_MOST_CANDIDATES,) * 2),
+        np.empty((_MOST_CANDIDATES, _MOST_CANDIDATES)),
         np.empty(_MOST_CANDIDATES),
         np.empty(_MOST_CANDIDATES),
     )

@@ -22,6 +22,8 @@ _MOST_DIGITS = 5
 
 def group_numbers(scene: Size) -> Array:
     """(rounds, points): the group of each point in each round."""
+    if min(scene.shape) < 8:
+        raise InputError(f"multiplex needs 8 points a side, and the scene is {scene}; use scan")
     y, x = np.indices(scene.shape).reshape(2, -1)
     blocks = y // LATTICES * math.ceil(scene.width / LATTICES) + x // LATTICES
     digits = max(len(np.base_repr(int(blocks.max()), PARTS)), 2)
@@ -32,7 +34,7 @@ def group_numbers(scene: Size) -> Array:
     for number, slope in enumerate(_SLOPES[: digits + 3]):
         symbols = sum(blocks // PARTS**digit % PARTS * number**digit for digit in range(digits)) % PARTS
         lattices = (x + slope * y) % LATTICES
-        rounds.append(lattices * PARTS + _levelled(symbols, places, lattices, number))
+        rounds.append(lattices * PARTS + _levelled(np.asarray(symbols), places, lattices, number))
     return np.array(rounds, np.int16)
 
 

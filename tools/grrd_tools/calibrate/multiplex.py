@@ -143,7 +143,7 @@ def _decode(
     )
     found, lit = np.empty(_MOST_CANDIDATES, np.int32), np.empty(pattern_count, np.int64)
     gram, pull, values = (
-        np.empty((_MOST_CANDIDATES,) * 2),
+        np.empty((_MOST_CANDIDATES, _MOST_CANDIDATES)),
         np.empty(_MOST_CANDIDATES),
         np.empty(_MOST_CANDIDATES),
     )

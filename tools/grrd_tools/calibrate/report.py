@@ -48,7 +48,7 @@ def write_report(calibration: Calibration, shutter: Shutter, path: Path) -> None
         ),
         "Local dynamic range": (
             f"For t0 = {1e6 * shutter.t0:.4g} µs and a line time of {1e6 * shutter.line_time:.4g} µs, "
-            f"patches of 3x3 points span {middle:.0f} dB in the median, and 95% of them {low:.0f} dB or more. "
+            f"patches of 3x3 points span {middle:.0f} dB in the median, and 95% span {low:.0f} dB or more. "
             "This counts single samples near a spot's centre; the solver, which pools many, reaches further.",
             _map(maps.range_db, "dB"),
         ),

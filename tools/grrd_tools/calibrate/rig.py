@@ -102,5 +102,5 @@ def _count_changed(one: Array, other: Array, margin: float) -> int:
     count = 0
     for index in range(len(one)):
         a, b = np.float32(one[index]), np.float32(other[index])
-        count += abs(a - b) > margin + np.float32(0.25) * max(a, b)
+        count += int(abs(a - b) > margin + np.float32(0.25) * max(a, b))
     return count

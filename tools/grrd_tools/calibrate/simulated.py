@@ -82,7 +82,9 @@ class SimulatedRig:
     def _face(self, view: Size) -> Floats:
         rows, columns = np.indices(view.shape)
         radii = np.hypot(rows - (view.height - 1) / 2, columns - (view.width - 1) / 2)
-        return ((radii <= min(view.shape) / 2) | (Flaw.ROUND not in self._flaws)).astype(np.float32).ravel()
+        return np.asarray(
+            (radii <= min(view.shape) / 2) | (Flaw.ROUND not in self._flaws), np.float32
+        ).ravel()
 
     def _flux_of(self, image: Array, surround: bool) -> Floats:
         lit = np.pad(image / 255, self._margin, constant_values=surround).astype(np.float32)
