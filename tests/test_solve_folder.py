@@ -13,7 +13,9 @@ from grrd.model.calibration_file import load_calibration
 from grrd.model.shutter import Shutter
 from grrd_tools.bench.calibration import scores
 from grrd_tools.calibrate import measuring, procedure
+from grrd_tools.calibrate.darks import black_level_and_read_noise
 from grrd_tools.calibrate.plans import Method
+from grrd_tools.calibrate.source import Exposed
 from tests.support import heads
 from tests.support.commands import run
 
@@ -165,3 +167,15 @@ def test_it_resumes_and_reads_a_replaced_capture_again(folder, monkeypatch, capl
 def test_a_folder_with_other_files_is_never_taken_for_work(folder):
     with pytest.raises(InputError, match="holds other work"):
         solve(folder, heads.head("bonded")[0], work=folder / "captures")
+
+
+@pytest.mark.parametrize(
+    ("black_level", "read_noise"), [(0, 0.3), (0, 2.55), (0.4, 0.8), (4, 0.3), (15.7, 1.2)]
+)
+def test_dark_frames_give_the_black_level_and_read_noise_even_when_clipped(black_level, read_noise):
+    counts = (
+        np.random.default_rng(0).normal(black_level, read_noise, 500_000).round().clip(0).astype(np.uint8)
+    )
+    counts[::5000] = 255
+    found = black_level_and_read_noise([Exposed(0.001, counts)], heads.head()[0].sensor)
+    assert found == pytest.approx((black_level, read_noise), abs=0.015)

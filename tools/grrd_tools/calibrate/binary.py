@@ -18,6 +18,7 @@ from grrd_tools.calibrate.responses import Groundwork
 from grrd_tools.calibrate.store import load_response
 
 _REACH = 2
+_LEAST_SIGMAS = 2.0
 _MOST_CANDIDATES = 12
 _MOST_UNEXPLAINED = 0.05
 _LEAST_CLEAR = 0.9
@@ -91,7 +92,7 @@ def _fit(differences: Array, variances: Array, own: Array, signs: Array) -> tupl
             pull[index] = (signs[found[index]] * left).sum() / variances[sample]
             for other in range(count):
                 gram[index, other] = (signs[found[index]] * signs[found[other]]).sum() / variances[sample]
-        fit_significant(gram, pull, values, count)
+        fit_significant(gram, pull, values, count, _LEAST_SIGMAS)
         for index in range(count):
             if values[index] > 0:
                 data[entries], indices[entries] = values[index], found[index]

@@ -10,6 +10,8 @@ from grrd_tools.calibrate.source import Exposed
 
 _MOST_SAMPLES = 1 << 21
 _LEAST_NOISE = 0.05
+_CLEAR_EVIDENCE = 10.0
+"""As a log of likelihoods."""
 
 
 def black_level_and_read_noise(darks: list[Exposed], sensor: Sensor) -> tuple[float, float]:
@@ -33,6 +35,13 @@ def black_level_and_read_noise(darks: list[Exposed], sensor: Sensor) -> tuple[fl
 
     start, bounds = [middle + 0.01, max(upper - middle, 0.4)], [(0, None), (_LEAST_NOISE, None)]
     black_level, noise = optimize.minimize(cost, start, method="Nelder-Mead", bounds=bounds).x
+    # Where most noise is clipped at 0, many pairs fit alike. Offsets are usually whole, so that one wins.
+    whole = int(middle)
+    alike = optimize.minimize_scalar(
+        lambda sigma: cost(np.array([whole, sigma])), bounds=(_LEAST_NOISE, 4 * noise + 1)
+    )
+    if counts.sum() * (alike.fun - cost(np.array([black_level, noise]))) < _CLEAR_EVIDENCE:
+        black_level, noise = whole, alike.x
     return round(float(black_level), 3), round(float(noise), 3)
 
 

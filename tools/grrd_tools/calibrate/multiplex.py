@@ -1,7 +1,7 @@
-"""`P` from multiplexed patterns.
+"""`P` from multiplexed patterns, by least squares for each sample.
 
-A point reaches a sample only if its group lit that sample in every round. The lit groups of the first two
-rounds name a few candidates, the other rounds sift them, and least squares gives their weights.
+The unknowns are the candidates of the sample and of the eight around it, since a spot's tail lies beside its
+brighter parts.
 """
 
 from pathlib import Path
@@ -10,53 +10,61 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from grrd.arrays import Array, Sparse
+from grrd.arrays import Array, Floats, Sparse
 from grrd.errors import InputError
 from grrd.solve.cpu.jit import inline, kernel
 from grrd.solve.cpu.team import Team, default_threads
-from grrd_tools.calibrate.groups import GROUPS
+from grrd_tools.calibrate.candidates import MOST_CANDIDATES, Code, code_of, find_candidates
+from grrd_tools.calibrate.faint import BAND, load_faint, step_of
 from grrd_tools.calibrate.nonnegative import fit_significant
 from grrd_tools.calibrate.plans import Plan
 from grrd_tools.calibrate.progress import with_progress
 from grrd_tools.calibrate.responses import Groundwork
 from grrd_tools.calibrate.store import load_response
 
-_SAMPLES_PER_BAND = 1 << 17
-_MOST_CANDIDATES = 256
 _DISPLAY_ERROR = 0.003
 """How far a dot's brightness is taken to vary from one pattern to another."""
+_LEAST_SIGMAS = 2.0
 _MOST_UNEXPLAINED = 0.15
 
 
-class _Code(NamedTuple):
+class _Band(NamedTuple):
+    """The lit readings and the candidates are listed by sample, from `halo` before the band to as far after."""
+
+    halo: int
+    neighbours: Array
+    starts: Array
     patterns: Array
-    """(points, rounds): the pattern of each point's own group."""
-    pair_starts: Array
-    pair_points: Array
-    """The points, listed by their groups in the first two rounds."""
-    shown_starts: Array
-    shown_in: Array
-    """For each point, every pattern that shows it."""
+    flux: Floats
+    errors: Floats
+    candidate_starts: Array
+    candidates: Array
+    excess: Array
+    """(patterns, samples): the faint readings."""
+    seconds: Floats
+    background: Floats
+
+
+class _Noise(NamedTuple):
+    black_level: np.float32
+    step: float
+    dark_variance: float
+    shot_variance: float
 
 
 def solve_multiplex(plan: Plan, responses: list[Path], groundwork: Groundwork) -> Sparse:
     """(samples, points)."""
-    code, size, team = _code_of(plan), len(groundwork.background), Team(default_threads())
+    code, sensor, team = code_of(plan), groundwork.sensor, Team(default_threads())
+    variances = sensor.read_noise**2 + 1 / 12, 1 / sensor.electrons_per_count
+    noise = _Noise(np.float32(sensor.black_level), float(step_of(groundwork)), *variances)
 
     def solve_band(_: int, first: int) -> tuple[Sparse, Array]:
-        stop = min(first + _SAMPLES_PER_BAND, size)
-        parts = [load_response(path, first, stop) for path in responses]
-        patterns = np.repeat(np.arange(len(parts), dtype=np.int16), [len(part) for part in parts])
-        samples, flux, errors = (
-            np.concatenate([part[name] for part in parts]) for name in ("sample", "flux", "error")
-        )
-        readings = samples.astype(np.int64) - first, patterns, flux, errors.astype(np.float32)
-        *csr, sums = _decode(*readings, stop - first, len(parts), groundwork.faintest_flux, code)
-        return sparse.csr_array(
-            tuple(array.copy() for array in csr), shape=(stop - first, plan.scene.area)
-        ), sums
+        band = _load_band(first, responses, groundwork, code)
+        *csr, sums = _fit(band, noise, code)
+        shape = len(band.background), plan.scene.area
+        return sparse.csr_array(tuple(array.copy() for array in csr), shape=shape), sums
 
-    firsts, bands = range(0, size, _SAMPLES_PER_BAND), []
+    firsts, bands = range(0, len(groundwork.background), BAND), []
     for turn in with_progress(range(0, len(firsts), team.size), "Solving"):
         bands += team.map(solve_band, firsts[turn : turn + team.size])
     unexplained, light = np.sum([sums for _, sums in bands], axis=0)
@@ -68,101 +76,99 @@ def solve_multiplex(plan: Plan, responses: list[Path], groundwork: Groundwork) -
     return sparse.vstack([band for band, _ in bands], format="csr")
 
 
-def _code_of(plan: Plan) -> _Code:
-    groups = plan.groups.astype(np.int32)
-    pairs = groups[0] * GROUPS + groups[1]
-    pair_points = np.argsort(pairs, kind="stable").astype(np.int32)
-    dots = [plan.dots(index) for index in range(plan.count - 1)]
-    rows = np.repeat(np.arange(len(dots)), [len(each) for each in dots])
-    shown = sparse.csr_array((np.ones(len(rows)), (np.concatenate(dots), rows)))
-    return _Code(
-        np.ascontiguousarray(groups.T + GROUPS * np.arange(len(groups)), np.int16),
-        np.searchsorted(pairs[pair_points], np.arange(GROUPS**2 + 1)),
-        pair_points,
-        shown.indptr.astype(np.int64),
-        shown.indices.astype(np.int16),
+def _load_band(first: int, responses: list[Path], groundwork: Groundwork, code: Code) -> _Band:
+    size, background = groundwork.sensor.size, groundwork.background[first : first + BAND]
+    per_site = len(groundwork.background) // size.area
+    neighbours = per_site * np.array([y * size.width + x for y in (0, -1, 1) for x in (0, -1, 1)])
+    halo = int(neighbours.max())
+    parts = [load_response(path, first - halo, first + len(background) + halo) for path in responses]
+    samples, flux, errors = (
+        np.concatenate([part[name] for part in parts]) for name in ("sample", "flux", "error")
     )
+    # Turning columns into rows is a stable counting sort, here of the readings' numbers by sample.
+    by_pattern = (
+        np.arange(len(samples)),
+        samples.astype(np.int64) - first + halo,
+        np.cumsum([0, *map(len, parts)]),
+    )
+    by_sample = sparse.csc_array(by_pattern, shape=(len(background) + 2 * halo, len(parts))).tocsr()
+    starts, patterns, order = (
+        by_sample.indptr.astype(np.int64),
+        by_sample.indices.astype(np.int16),
+        by_sample.data,
+    )
+
+    excess = np.empty((len(responses), len(background)), np.int8)
+    seconds = [
+        load_faint(path.with_suffix(".faint"), first, row)
+        for path, row in zip(responses, excess, strict=True)
+    ]
+    readings = starts, patterns, flux[order], errors[order].astype(np.float32)
+    candidates = find_candidates(starts, patterns, code)
+    return _Band(halo, neighbours, *readings, *candidates, excess, np.array(seconds, np.float32), background)
 
 
 @inline
-def _candidates(lit: Array, flux_of: Array, code: _Code, found: Array) -> int:
-    """`lit` ascends. A sample that has more candidates than `found` can hold gets none."""
+def _gather_points(band: _Band, sample: int, taken_for: Array, points: Array) -> int:
     count = 0
-    for first in lit:
-        if first >= GROUPS:
-            break
-        for second in lit:
-            if second >= 2 * GROUPS:
-                break
-            if second < GROUPS:
-                continue
-            pair = first * GROUPS + second - GROUPS
-            for place in range(code.pair_starts[pair], code.pair_starts[pair + 1]):
-                point, passed = code.pair_points[place], 2
-                while passed < code.patterns.shape[1] and flux_of[code.patterns[point, passed]] > 0:
-                    passed += 1
-                if passed == code.patterns.shape[1]:
-                    if count == len(found):
-                        return 0
-                    found[count], count = point, count + 1
+    for offset in band.neighbours:
+        place = sample + band.halo + offset
+        for index in range(band.candidate_starts[place], band.candidate_starts[place + 1]):
+            point = band.candidates[index]
+            if taken_for[point] != sample and count < len(points):
+                taken_for[point], points[count], count = sample, point, count + 1
     return count
 
 
 @inline
-def _by_sample(samples: Array, sample_count: int) -> tuple[Array, Array]:
-    """A stable counting sort: where each sample's readings start, and their order."""
-    starts = np.zeros(sample_count + 2, np.int64)
-    for sample in samples:
-        starts[sample + 2] += 1
-    starts, order = np.cumsum(starts), np.empty(len(samples), np.int32)
-    for reading, sample in enumerate(samples):
-        order[starts[sample + 1]] = reading
-        starts[sample + 1] += 1
-    return starts, order
+def _faint_reading(band: _Band, sample: int, pattern: int, noise: _Noise) -> tuple[float, float]:
+    """The flux, and its weight."""
+    seconds = band.seconds[pattern]
+    expected = band.background[sample] * seconds
+    level = noise.black_level + expected
+    counts = band.excess[pattern, sample] * noise.step + np.floor(level) - level
+    return counts / seconds, seconds**2 / (noise.dark_variance + noise.shot_variance * max(expected, 0))
 
 
 @kernel
-def _decode(
-    samples: Array,
-    patterns: Array,
-    flux: Array,
-    errors: Array,
-    sample_count: int,
-    pattern_count: int,
-    faintest: float,
-    code: _Code,
-) -> tuple[Array, Array, Array, Array]:
+def _fit(band: _Band, noise: _Noise, code: Code) -> tuple[Array, Array, Array, Array]:
     """CSR's three arrays, and the sums of the unexplained light and of all light."""
-    starts, order = _by_sample(samples, sample_count)
-    data, indices = np.empty(len(samples), np.float32), np.empty(len(samples), np.int32)
+    pattern_count, sample_count = band.excess.shape
+    # Room for the worst case; only the pages that are written become memory.
+    data, indices = (
+        np.empty(sample_count * MOST_CANDIDATES, np.float32),
+        np.empty(sample_count * MOST_CANDIDATES, np.int32),
+    )
     indptr, sums = np.zeros(sample_count + 1, np.int32), np.zeros(2)
-    flux_of, weight_of = np.zeros(pattern_count), np.full(pattern_count, faintest**-2)
+    flux_of, weight_of, read_for = (
+        np.zeros(pattern_count),
+        np.zeros(pattern_count),
+        np.full(pattern_count, -1),
+    )
     sharers, sharer_counts = (
-        np.empty((pattern_count, _MOST_CANDIDATES), np.int16),
+        np.empty((pattern_count, MOST_CANDIDATES), np.int16),
         np.zeros(pattern_count, np.int64),
     )
-    found, lit = np.empty(_MOST_CANDIDATES, np.int32), np.empty(pattern_count, np.int64)
-    gram, pull, values = (
-        np.empty((_MOST_CANDIDATES, _MOST_CANDIDATES)),
-        np.empty(_MOST_CANDIDATES),
-        np.empty(_MOST_CANDIDATES),
-    )
+    points, taken_for = np.empty(MOST_CANDIDATES, np.int32), np.full(len(code.patterns), -1, np.int32)
+    gram, pull, values = np.empty((len(points), len(points))), np.empty(len(points)), np.empty(len(points))
 
     entries = 0
     for sample in range(sample_count):
-        lit_count = min(starts[sample + 1] - starts[sample], pattern_count)
-        for index in range(lit_count):
-            reading = order[starts[sample] + index]
-            lit[index] = pattern = patterns[reading]
-            flux_of[pattern] = flux[reading]
-            weight_of[pattern] = 1 / (flux_of[pattern] ** 2 * (errors[reading] ** 2 + _DISPLAY_ERROR**2))
-            sums[1] += flux[reading]
-        count = _candidates(lit[:lit_count], flux_of, code, found)
+        lit = range(band.starts[sample + band.halo], band.starts[sample + band.halo + 1])
+        for reading in lit:
+            pattern, flux = band.patterns[reading], np.float64(band.flux[reading])
+            flux_of[pattern], read_for[pattern] = flux, sample
+            weight_of[pattern] = 1 / (flux**2 * (band.errors[reading] ** 2 + _DISPLAY_ERROR**2))
+            sums[1] += flux
 
+        count = _gather_points(band, sample, taken_for, points)
         gram[:count, :count], pull[:count] = 0, 0
         for index in range(count):
-            for place in range(code.shown_starts[found[index]], code.shown_starts[found[index] + 1]):
+            for place in range(code.shown_starts[points[index]], code.shown_starts[points[index] + 1]):
                 pattern = code.shown_in[place]
+                if read_for[pattern] != sample:
+                    flux_of[pattern], weight_of[pattern] = _faint_reading(band, sample, pattern, noise)
+                    read_for[pattern] = sample
                 weight = weight_of[pattern]
                 pull[index] += weight * flux_of[pattern]
                 gram[index, index] += weight
@@ -172,19 +178,16 @@ def _decode(
                 sharers[pattern, sharer_counts[pattern]] = index
                 sharer_counts[pattern] += 1
         if count:
-            fit_significant(gram, pull, values, count)
+            fit_significant(gram, pull, values, count, _LEAST_SIGMAS)
 
         for index in range(count):
-            if values[index] > 0 and entries < len(data):
-                data[entries], indices[entries] = values[index], found[index]
+            if values[index] > 0:
+                data[entries], indices[entries] = values[index], points[index]
                 entries += 1
-            for place in range(code.shown_starts[found[index]], code.shown_starts[found[index] + 1]):
-                pattern = code.shown_in[place]
-                sharer_counts[pattern] = 0
-                if flux_of[pattern] != 0:
-                    flux_of[pattern] -= values[index]
-        for index in range(lit_count):
-            sums[0] += abs(flux_of[lit[index]])
-            flux_of[lit[index]], weight_of[lit[index]] = 0, faintest**-2
+            for place in range(code.shown_starts[points[index]], code.shown_starts[points[index] + 1]):
+                sharer_counts[code.shown_in[place]] = 0
+                flux_of[code.shown_in[place]] -= values[index]
+        for reading in lit:
+            sums[0] += abs(flux_of[band.patterns[reading]])
         indptr[sample + 1] = entries
     return data[:entries], indices[:entries], indptr, sums

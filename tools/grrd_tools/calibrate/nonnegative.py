@@ -8,7 +8,6 @@ from grrd.solve.cpu.jit import inline
 _MOST_SWEEPS = 300
 # Changes are measured in each value's own standard deviations.
 _SETTLED = 0.02
-_LEAST_SIGMAS = 3.0
 
 
 @inline
@@ -28,11 +27,11 @@ def _descend(gram: Array, pull: Array, values: Array, free: Array, count: int) -
 
 
 @inline
-def fit_significant(gram: Array, pull: Array, values: Array, count: int) -> None:
+def fit_significant(gram: Array, pull: Array, values: Array, count: int, least_sigmas: float) -> None:
     """Minimise `x' gram x / 2 - pull' x`, and again without the values that are within noise of zero."""
     free = np.ones(count, np.bool_)
     values[:count] = 0
     _descend(gram, pull, values, free, count)
     for index in range(count):
-        free[index] = values[index] ** 2 * gram[index, index] > _LEAST_SIGMAS**2
+        free[index] = values[index] ** 2 * gram[index, index] > least_sigmas**2
     _descend(gram, pull, values, free, count)

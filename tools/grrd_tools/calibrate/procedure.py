@@ -10,15 +10,17 @@ import numpy as np
 from grrd.arrays import Array, Sparse
 from grrd.errors import InputError
 from grrd.model.sensor import Sensor
+from grrd.solve.cpu.team import Team, default_threads
 from grrd_tools.calibrate.background import background_flux
 from grrd_tools.calibrate.binary import solve_binary
 from grrd_tools.calibrate.darks import black_level_and_read_noise, hot_samples
+from grrd_tools.calibrate.faint import save_faint
 from grrd_tools.calibrate.multiplex import solve_multiplex
 from grrd_tools.calibrate.plans import Method, Plan
 from grrd_tools.calibrate.progress import with_progress
 from grrd_tools.calibrate.responses import CLIPPED, Groundwork, difference, response_of
 from grrd_tools.calibrate.scan import scan_response, solve_scan
-from grrd_tools.calibrate.source import Source
+from grrd_tools.calibrate.source import Exposed, Source
 from grrd_tools.calibrate.store import Store, load_groundwork, load_response, save_groundwork, save_response
 from grrd_tools.calibrate.transfer import PhotonTransfer
 
@@ -40,6 +42,7 @@ log = logging.getLogger(__name__)
 class Procedure:
     def __init__(self, plan: Plan, source: Source, sensor: Sensor, store: Store) -> None:
         self._plan, self._source, self._store = plan, source, store
+        self._team = Team(default_threads())
         samples = np.unique(np.linspace(0, plan.count - 2, _SAMPLE_PATTERNS).round().astype(int)).tolist()
         self._stamp = repr((plan, sensor, [source.stamp(index) for index in (None, *samples)]))
         path = store.path("groundwork", self._stamp, ".npz")
@@ -50,13 +53,17 @@ class Procedure:
     def record(self, recheck_every: int | None = None) -> None:
         """With a live source, the first pattern is shown again now and then, to stop early after a knock."""
         *body, repeat = range(self._plan.count)
-        missing = [index for index in body if not self._path(index).exists()]
+        missing = [index for index in body if not self._is_recorded(index)]
         if len(missing) < len(body):
             log.info("Resuming: %d of %d patterns are done", len(body) - len(missing), len(body))
         for done, index in enumerate(with_progress(missing, "Patterns")):
             if recheck_every and done % recheck_every == 0 and self._path(0).exists():
                 self._check_unmoved(repeat)
-            save_response(self._path(index), self._response(index))
+            bracket, path = self._source.bracket(index), self._path(index)
+            response = self._response(index, bracket)
+            if self._plan.method is Method.MULTIPLEX:
+                save_faint(path.with_suffix(".faint"), bracket[-1], response, self.groundwork, self._team)
+            save_response(path, response)
         self._check_unmoved(repeat)
 
     def solve(self) -> Sparse:
@@ -81,9 +88,15 @@ class Procedure:
     def _path(self, index: int) -> Path:
         return self._store.path(f"{index:06d}", self._stamp + self._source.stamp(index), ".lit")
 
-    def _response(self, index: int) -> Array:
+    def _is_recorded(self, index: int) -> bool:
+        path = self._path(index)
+        return path.exists() and (
+            self._plan.method is not Method.MULTIPLEX or path.with_suffix(".faint").exists()
+        )
+
+    def _response(self, index: int, bracket: list[Exposed]) -> Array:
         reduce = scan_response if self._plan.method is Method.SCAN else response_of
-        response = reduce(self._source.bracket(index), self.groundwork)
+        response = reduce(bracket, self.groundwork)
         clipped = response["error"] >= CLIPPED
         if clipped.sum() > _MOST_CLIPPED * len(response) + 2:
             raise InputError(
@@ -95,7 +108,7 @@ class Procedure:
         first = load_response(self._path(0))
         if not len(first):
             raise InputError("pattern 000000 lit nothing; lengthen the exposures, and centre the display")
-        change, brightening = difference(self._response(repeat), first)
+        change, brightening = difference(self._response(repeat, self._source.bracket(repeat)), first)
         again = f"; these captures are of no use, so take them again (and delete {self._store.folder})"
         if change > _MOST_CHANGE:
             raise InputError(

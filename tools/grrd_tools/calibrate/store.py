@@ -18,7 +18,7 @@ from grrd.files.text import read_json
 from grrd.model.sensor import Sensor
 from grrd_tools.calibrate.responses import RESPONSE, Groundwork
 
-_OWN_FILE = re.compile(r"(\w+-[0-9a-f]{16}|\.partial-\w+)\.(npz|lit|json)|run\.json")
+_OWN_FILE = re.compile(r"(\w+-[0-9a-f]{16}|\.partial-\w+)\.(npz|lit|faint|json)|run\.json")
 
 
 class Store:
@@ -89,8 +89,9 @@ def load_response(path: Path, first: int = 0, stop: int = 2**32 - 1) -> Array:
     if not size:
         return np.empty(0, RESPONSE)
     mapped = np.asarray(np.memmap(path, RESPONSE, "r"))
-    part = mapped[bisect_left(mapped["sample"], first) : bisect_left(mapped["sample"], stop)].copy()
+    part = mapped[bisect_left(mapped["sample"], max(first, 0)) : bisect_left(mapped["sample"], stop)].copy()
     # A kernel will index with these.
-    if len(part) and not first <= part["sample"].min() <= part["sample"].max() < stop:
+    samples = part["sample"].astype(np.int64)
+    if len(part) and not (first <= samples[0] and samples[-1] < stop and (np.diff(samples) > 0).all()):
         raise InputError(f"{path}: is damaged; delete it, and it will be made again")
     return part

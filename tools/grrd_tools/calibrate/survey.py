@@ -50,7 +50,7 @@ def survey(calibration: Calibration, columns: sparse.csc_array, shutter: Shutter
     starts = columns.indptr[seen]
 
     def as_map(values: Array, unseen: float = np.nan) -> Array:
-        whole = np.full(scene.area, unseen)
+        whole = np.full(scene.area, unseen, float)
         whole[seen] = values
         return whole.reshape(scene.shape)
 
