@@ -42,6 +42,7 @@ def test_a_file_of_format_version_1_opens_whole():
     assert (loaded.origin.method, loaded.origin.details) == ("import", {"file": "P.npz", "order": "C"})
     assert (loaded.camera.serial, loaded.camera.black_level) == ("0ABCD", 4.0)
     assert (loaded.outside_points.tolist(), loaded.channel_gains) == ([2], (0.5, 1, 2))
+    assert loaded.entry_error == 0.25
     assert loaded.origin.created == "2026-12-21T00:00:00+00:00"
     np.testing.assert_array_equal(whole(loaded), np.tril(np.arange(48.0).reshape(8, 6)))
     assert not loaded.valid_rows().toarray()[5].any()

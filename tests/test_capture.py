@@ -144,7 +144,7 @@ def test_verify_passes_the_head_that_was_measured_and_fails_one_that_has_drifted
 
 def test_the_alignment_view_tells_blur_and_light_from_beyond_the_grid():
     sharp, blurred, wide = (
-        alignment_reading(each[1], 0.01)
+        alignment_reading(each[1], 0.001)
         for each in (simulated(), simulated(blur_sigma=0.6), simulated(Flaw.OVERSCAN))
     )
     assert sharp["focus"] > 1.5 * blurred["focus"]

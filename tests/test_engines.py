@@ -54,7 +54,7 @@ def planes_of(engine, name, scene):
 def test_each_operation_agrees_with_its_twin(make_engine, head):
     recipe, size, changes = HEADS[head]
     optics, calibration = heads.head(recipe, size, **changes)
-    matrix, scene, model = build_tiles(calibration), optics.scene, SampleModel.of(optics.sensor)
+    matrix, scene, model = build_tiles(calibration), optics.scene, SampleModel.of(optics.sensor, 0.01)
     engine, twin = make_engine(matrix, optics.sensor, scene), TwinEngine(matrix, optics.sensor, scene)
     exposure = Exposure(0.001, 0.5 / optics.sensor.size.height, unit=3.0)
 

@@ -68,7 +68,7 @@ def test_multiplex_measures_the_sensor_and_a_matrix_as_good_as_one_known_to_1_pe
     assert (measured.camera.serial, (tmp_path / "head.h5.work").exists()) == ("0ABCD", False)
 
 
-def test_scan_keeps_the_entries_that_have_three_valid_values(tmp_path):
+def test_scan_keeps_the_entries_that_have_three_valid_values(tmp_path, caplog):
     optics, known = heads.head(
         scene="10x8", invalid_sites=0.001, cfa="mono", bits=12, electrons_per_count=3.0
     )
@@ -83,6 +83,7 @@ def test_scan_keeps_the_entries_that_have_three_valid_values(tmp_path):
     assert measured[strong] == pytest.approx(truth[strong], rel=0.3)
     assert np.median(measured[strong] / truth[strong]) == pytest.approx(1, abs=0.01)
     assert not measured[(truth * 0.04 < 0.02) | (truth * 0.08 > 4400)].any()
+    assert "add shorter exposures" not in caplog.text
 
 
 @pytest.mark.parametrize("cfa", ["rggb", "rgb"])

@@ -61,6 +61,8 @@ class Calibration:
     """Beyond the bundle's face. They are black in every picture."""
     channel_gains: tuple[float, float, float] = (1.0, 1.0, 1.0)
     """For `rgb`, whose three samples share a row of `P`: a factor on that row for each."""
+    entry_error: float = 0.0
+    """The standard deviation of a faint entry of `P`. Beside a highlight it outweighs the noise."""
 
     def __post_init__(self) -> None:
         check_geometry(self.sensor, self.scene, self.matrix.shape)
@@ -72,6 +74,8 @@ class Calibration:
             raise InputError(f"a point that is marked as outside is not in the {self.scene} scene")
         if not all(1e-3 <= gain <= 1e3 for gain in self.channel_gains):
             raise InputError(f"the channels' gains must be 0.001 to 1000, not {self.channel_gains}")
+        if not 0 <= self.entry_error < math.inf:
+            raise InputError(f"the entries' error must be 0 or more, not {self.entry_error}")
 
     def valid_rows(self, first: int = 0, stop: int | None = None) -> Sparse:
         """`P` for the sensor rows `first..stop`, without the entries of invalid sites."""

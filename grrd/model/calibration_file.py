@@ -76,8 +76,9 @@ def with_content_id(calibration: Calibration) -> Calibration:
     digest = xxhash.xxh3_64(repr((calibration.sensor, calibration.scene)).encode())
     for values in calibration.invalid_sites, matrix.indptr, matrix.indices, matrix.data:
         digest.update(np.ascontiguousarray(values).data)
-    if len(calibration.outside_points) or calibration.channel_gains != (1, 1, 1):
-        digest.update(repr((calibration.outside_points.tolist(), calibration.channel_gains)).encode())
+    measured = calibration.outside_points.tolist(), calibration.channel_gains, calibration.entry_error
+    if measured != ([], (1, 1, 1), 0):
+        digest.update(repr(measured).encode())
     return replace(calibration, id=digest.hexdigest())
 
 
@@ -160,6 +161,7 @@ def _header(calibration: Calibration) -> dict[str, Any]:
             if math.isinf(sensor.electrons_per_count)
             else sensor.electrons_per_count,
         },
+        "entry_error": calibration.entry_error,
         "channel_gains": calibration.channel_gains,
         "camera": asdict(calibration.camera),
         "origin": asdict(calibration.origin),
@@ -191,5 +193,6 @@ def _parse(path: Path, file: Any) -> Calibration:
         invalid_sites=invalid_sites,
         outside_points=file["outside_points"][:],
         channel_gains=(red, green, blue),
+        entry_error=float(header["entry_error"]),
         camera=CameraFacts(camera["serial"], float(camera["black_level"])),
     )

@@ -31,7 +31,7 @@ class FistaSolver:
         self.backend = engine.backend
         self._engine, self._sensor, self._plan = engine, sensor, plan
         self._typical_total, self._lit_samples = matrix.typical_total, matrix.lit_samples
-        self._model = SampleModel.of(sensor)
+        self._model = SampleModel.of(sensor, matrix.entry_error)
         self._last_shutter: Shutter | None = None
         self.effort = Effort.COLD
         """What the last frame took."""

@@ -31,9 +31,11 @@ class SampleModel(NamedTuple):
     """Raw values above this are saturated. They count only while the prediction is below their bound."""
     saturated_bound: float
     saturated_weight: float
+    entry_variance: float
+    """Of a faint entry of `P`, in the tiles' units. Every point of a sample's tile adds its share."""
 
     @classmethod
-    def of(cls, sensor: Sensor) -> "SampleModel":
+    def of(cls, sensor: Sensor, entry_error: float = 0.0) -> "SampleModel":
         threshold = sensor.full_scale - 0.5
         return cls(
             black_level=float(sensor.black_level),
@@ -44,6 +46,7 @@ class SampleModel(NamedTuple):
             saturates_at=threshold,
             saturated_bound=threshold - sensor.black_level,
             saturated_weight=1.0,
+            entry_variance=entry_error**2,
         )
 
     def with_trust(self, trust: Trust) -> "SampleModel":

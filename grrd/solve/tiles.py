@@ -100,3 +100,5 @@ class TileMatrix:
     typical_total: float
     """The row sum of `P` at a well-lit site."""
     lit_samples: int
+    entry_error: float
+    """The calibration's, as a share of `typical_total`."""

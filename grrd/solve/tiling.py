@@ -42,7 +42,10 @@ def build_tiles(calibration: Calibration, strong_share: float = STRONG_SHARE) ->
     parts = team.map(
         lambda _, top: _tile_band(calibration, shape, top, band(top), thresholds, typical_total), tops
     )
-    return TileMatrix(_join(parts), shape, typical_total, int(lit_sites) * shape.samples_per_site)
+    lit_samples = int(lit_sites) * shape.samples_per_site
+    return TileMatrix(
+        _join(parts), shape, typical_total, lit_samples, calibration.entry_error / typical_total
+    )
 
 
 def _tile_band(

@@ -28,6 +28,17 @@ def untile(matrix, sensor, scene, strong_only=False):
     return sparse.csr_array((values.ravel(), (samples.repeat(3), columns.ravel())), shape=size)
 
 
+def sums_of_squares(matrix, sensor, x):
+    """For each sample, over the blocks of its tile, in its own colour."""
+    tiles, shape = matrix.tiles, matrix.shape
+    rows, columns = np.divmod(tiles.points[: tiles.starts[-1]] // 4, padded_width(x.shape[1]))
+    by_tile = np.add.reduceat((x[rows, columns] @ shape.quad_colours.T) ** 2, tiles.starts[:-1].astype(int))
+    tile, lane = np.nonzero(tiles.totals)
+    sums = np.zeros(np.prod(sensor.frame_shape))
+    sums[tiles.first_samples[tile] + shape.sample_offsets[lane]] = by_tile[tile, lane % 4]
+    return sums
+
+
 def shifted(picture, down, across):
     """The value at (`down`, `across`) from each point; beyond the edge, the nearest."""
     rows, columns = np.indices(picture.shape[:2])
@@ -95,6 +106,7 @@ class TwinEngine:
 
     def __init__(self, matrix, sensor, scene):
         self._all, self._strong = (untile(matrix, sensor, scene, only) for only in (False, True))
+        self._head = matrix, sensor
         self._height = sensor.size.height
         self.rough = self.rough_before = self.estimate = self.ahead = np.zeros((*scene.shape, 3))
         self._unsettled = 0
@@ -114,7 +126,10 @@ class TwinEngine:
         raw, exposures = self._raw, self._exposures
         predicted = exposures * (self._all @ x.ravel())
         light = np.maximum(raw - model.black_level, 0)
-        weight = 1 / (model.dark_variance + model.shot_variance * light + model.mismatch_variance * light**2)
+        doubt = model.entry_variance * exposures**2 * sums_of_squares(*self._head, x)
+        weight = 1 / (
+            model.dark_variance + doubt + model.shot_variance * light + model.mismatch_variance * light**2
+        )
         measured = np.where(raw == 0, model.zero_stands_for, raw - model.black_level)
         saturated = raw > model.saturates_at
         measured[saturated] = model.saturated_bound

@@ -33,6 +33,7 @@ def _quads(*quads: int) -> list[int]:
 
 _load_quad, _load_two_quads = loader(4), loader(8)
 _repeat_quad = shuffler(*_quads(0, 0, 0, 0))
+_first_quad = shuffler(*_quads(0))
 _swap_quads = shuffler(*_quads(1, 0))
 _own_quads, _other_quads = shuffler(*_quads(0, 5, 2, 7)), shuffler(*_quads(4, 1, 6, 3))
 _low_half, _high_half = shuffler(*_quads(0, 1)), shuffler(*_quads(2, 3))
@@ -64,11 +65,13 @@ def count_saturated(first: int, stop: int, tiles: Tiles, samples: Array, saturat
 
 
 @inline
-def _weigh(raw: Lanes, predicted: Lanes, model: SampleModel) -> tuple[Lanes, Lanes]:
+def _weigh(raw: Lanes, predicted: Lanes, doubt: Lanes, model: SampleModel) -> tuple[Lanes, Lanes]:
     """Each sample's weight `w`, and its residual `b - f`."""
     signal = raw - model.black_level
     light = at_least(signal, 0.0)
-    weight = 1.0 / (model.dark_variance + light * (model.shot_variance + light * model.mismatch_variance))
+    weight = 1.0 / (
+        model.dark_variance + doubt + light * (model.shot_variance + light * model.mismatch_variance)
+    )
     measured = where_below(raw, 0.5, model.zero_stands_for, signal)
     bound_weight = where_below(predicted, model.saturated_bound, weight * model.saturated_weight, 0.0)
     return (
@@ -78,12 +81,13 @@ def _weigh(raw: Lanes, predicted: Lanes, model: SampleModel) -> tuple[Lanes, Lan
 
 
 @inline
-def _forward(weights: Array, points: Array, block: int, scene: Floats, sums: Floats) -> Lanes:
+def _forward(weights: Array, points: Array, block: int, scene: Floats, sums: Floats) -> tuple[Lanes, Lanes]:
+    """The block's light, and its point's quad."""
     later = at(points, block + PREFETCH_BLOCKS)
     prefetch(scene, later)
     prefetch(sums, 2 * later)
     quad = _load_quad(scene, at(points, block))
-    return load_halves(weights, block * LANES) * _repeat_quad(quad, quad)
+    return load_halves(weights, block * LANES) * _repeat_quad(quad, quad), quad
 
 
 @inline
@@ -124,19 +128,24 @@ def fused_pass(
         prefetch_far(samples, (tile + _TILES_AHEAD) * LANES)
         prefetch_far(totals, (tile + _TILES_AHEAD) * LANES)
         even = odd = splat(0.0)
+        squares = _first_quad(even, even)
         while block < end:
             prefetch_far(weights, block * LANES + _WEIGHTS_AHEAD)
             if from_black:
                 prefetch(sums, 2 * at(points, block + PREFETCH_BLOCKS))
                 prefetch(sums, 2 * at(points, block + PREFETCH_BLOCKS + 1))
             else:
-                even += _forward(weights, points, block, scene, sums)
-                odd += _forward(weights, points, block + 1, scene, sums)
+                even_light, even_quad = _forward(weights, points, block, scene, sums)
+                odd_light, odd_quad = _forward(weights, points, block + 1, scene, sums)
+                even, odd = even + even_light, odd + odd_light
+                squares += even_quad * even_quad + odd_quad * odd_quad
             block += 2
 
         flux, index = even + odd, np.uint64(tile)
-        exposure = (load(lane_exposures, 0) + splat(top_rows[index]) * line_time) * gains[index]
-        weight, residual = _weigh(load(samples, tile * LANES), flux * exposure, model)
+        seconds = load(lane_exposures, 0) + splat(top_rows[index]) * line_time
+        exposure = seconds * gains[index]
+        doubt = seconds * seconds * model.entry_variance * _repeat_quad(squares, squares)
+        weight, residual = _weigh(load(samples, tile * LANES), flux * exposure, doubt, model)
         weight *= exposure
         to_g = weight * residual
         to_d = weight * exposure * (flux + load_halves(totals, tile * LANES))

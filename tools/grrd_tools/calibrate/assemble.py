@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, sparse
 
-from grrd.arrays import Array, Sparse
+from grrd.arrays import Array
 from grrd.errors import InputError
 from grrd.model.calibration import Calibration, Origin
 from grrd.model.matrix import MatrixInMemory
 from grrd.model.sensor import Cfa, Sensor
 from grrd.model.size import Size
 from grrd_tools.calibrate.plans import Plan
-from grrd_tools.calibrate.responses import Groundwork
+from grrd_tools.calibrate.responses import Groundwork, Measured
 
 _UNSEEN_SHARE = 0.02
 _FOREIGN_SHARE = 0.003
@@ -23,9 +23,10 @@ log = logging.getLogger(__name__)
 
 
 def assemble(
-    matrix: Sparse, plan: Plan, groundwork: Groundwork, surround: Array | None, details: dict[str, Any]
+    measured: Measured, plan: Plan, groundwork: Groundwork, surround: Array | None, details: dict[str, Any]
 ) -> Calibration:
-    """`matrix` has a row for each sample. `surround` is the flux with the display lit around the grid."""
+    """`surround` is the flux with the display lit around the grid."""
+    matrix, entry_error = measured
     sensor, per_site = groundwork.sensor, len(groundwork.background) // groundwork.sensor.size.area
     if not matrix.nnz:
         raise InputError("the captures show no light of the patterns; lengthen the exposures")
@@ -60,7 +61,14 @@ def assemble(
         )
     origin = Origin(plan.method.value, facts)
     calibration = Calibration(
-        "", sensor, plan.scene, MatrixInMemory(matrix), origin, invalid, outside_points=outside
+        "",
+        sensor,
+        plan.scene,
+        MatrixInMemory(matrix),
+        origin,
+        invalid,
+        outside_points=outside,
+        entry_error=entry_error,
     )
     # A Bayer site's row holds its own colour's gain already. The three samples of an rgb site share a row.
     return (
@@ -92,8 +100,10 @@ def _dead_sites(totals: Array, typical: float, size: Size) -> Array:
 
 
 def _sites_lit_from_outside(flux: Array, typical: float) -> Array:
-    stray, upper = np.percentile(flux, [15, 30])
-    sites = np.flatnonzero(flux > stray + max(_FOREIGN_SHARE * typical, 10 * (upper - stray)))
+    # Sites that no fibre lights are the darkest, so their percentiles give the stray light and its noise.
+    lowest, stray = np.percentile(flux, [0.5, 15])
+    noise = stray - lowest
+    sites = np.flatnonzero(flux > stray + max(_FOREIGN_SHARE * typical, 5 * noise))
     if len(sites):
         log.warning(
             "%d sites see light from beyond the grid, and are erased. Fit a field stop, or enlarge the grid",

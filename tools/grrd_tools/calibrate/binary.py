@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from grrd.arrays import Array, Sparse
+from grrd.arrays import Array
 from grrd.errors import InputError
 from grrd.solve.cpu.jit import kernel
 from grrd_tools.calibrate.nonnegative import fit_significant
 from grrd_tools.calibrate.plans import Plan
-from grrd_tools.calibrate.responses import Groundwork
+from grrd_tools.calibrate.responses import Groundwork, Measured
 from grrd_tools.calibrate.store import load_response
 
 _REACH = 2
@@ -24,10 +24,10 @@ _MOST_UNEXPLAINED = 0.05
 _LEAST_CLEAR = 0.9
 
 
-def solve_binary(plan: Plan, responses: list[Path], groundwork: Groundwork) -> Sparse:
+def solve_binary(plan: Plan, responses: list[Path], groundwork: Groundwork) -> Measured:
     size = len(groundwork.background)
     differences = np.zeros((size, len(plan.bits)), np.float32)
-    variances = np.full(size, groundwork.faintest_flux**2 / 4)
+    variances = np.full(size, 2 * groundwork.flux_noise**2)
     for index, path in enumerate(responses):
         response = load_response(path, stop=size)
         differences[response["sample"], index // 2] += response["flux"] * (-1 if index % 2 else 1)
@@ -41,7 +41,8 @@ def solve_binary(plan: Plan, responses: list[Path], groundwork: Groundwork) -> S
     signs = np.ascontiguousarray(2.0 * plan.bits.T - 1)
     data, indices, indptr, unexplained = _fit(differences, variances, own_points, signs)
     _demand(unexplained <= _MOST_UNEXPLAINED * float(strengths.sum()))
-    return sparse.csr_array((data.copy(), indices.copy(), indptr), shape=(size, plan.scene.area))
+    matrix = sparse.csr_array((data.copy(), indices.copy(), indptr), shape=(size, plan.scene.area))
+    return Measured(matrix, float(np.sqrt(np.median(variances) / len(plan.bits))))
 
 
 def _demand(is_sharp: bool) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from grrd.arrays import Array
 from grrd.model.calibration import Calibration, CameraFacts
-from grrd.model.shutter import PROTOTYPE_SHUTTER
+from grrd.sim.recipe import PROTOTYPE_LAST_EXPOSURE
 from grrd_tools.calibrate.assemble import assemble
 from grrd_tools.calibrate.plans import Method, Plan
 from grrd_tools.calibrate.preflight import choose_bracket
@@ -30,9 +30,9 @@ class LiveSource:
         self._rig, self._plan, self._exposures = rig, plan, exposures
 
     def darks(self) -> list[Exposed]:
-        """The longest is at least as long as a running camera's, where hot sites matter."""
+        """The longer ones are as long as a running camera's last row, where hot sites matter."""
         self._rig.show_blindly(self._rig.black, self._exposures[0])
-        longest = max(self._exposures[-1], PROTOTYPE_SHUTTER.longest(3036))
+        longest = max(self._exposures[0], PROTOTYPE_LAST_EXPOSURE)
         return [
             self._rig.expose(seconds)
             for seconds in (self._exposures[0], longest)
@@ -43,7 +43,7 @@ class LiveSource:
         return self.bracket_of(self._plan.image(index))
 
     def bracket_of(self, image: Array) -> list[Exposed]:
-        probe = self._exposures[len(self._exposures) // 2]
+        probe = self._exposures[1 % len(self._exposures)]
         first = self._rig.show(image, probe, may_be_unseen=self._plan.method is Method.SCAN)
         return [first if seconds == probe else self._rig.expose(seconds) for seconds in self._exposures]
 

@@ -4,6 +4,7 @@ The unknowns are the candidates of the sample and of the eight around it, since 
 brighter parts.
 """
 
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,17 +20,17 @@ from grrd_tools.calibrate.faint import BAND, load_faint, step_of
 from grrd_tools.calibrate.nonnegative import fit_significant
 from grrd_tools.calibrate.plans import Plan
 from grrd_tools.calibrate.progress import with_progress
-from grrd_tools.calibrate.responses import Groundwork
+from grrd_tools.calibrate.responses import Groundwork, Measured
 from grrd_tools.calibrate.store import load_response
 
 _DISPLAY_ERROR = 0.003
 """How far a dot's brightness is taken to vary from one pattern to another."""
-_LEAST_SIGMAS = 2.0
+_LEAST_SIGMAS = 3.0
 _MOST_UNEXPLAINED = 0.15
 
 
 class _Band(NamedTuple):
-    """The lit readings and the candidates are listed by sample, from `halo` before the band to as far after."""
+    """Lit readings and candidates are listed by sample, from `halo` before the band to as far after."""
 
     halo: int
     neighbours: Array
@@ -52,8 +53,7 @@ class _Noise(NamedTuple):
     shot_variance: float
 
 
-def solve_multiplex(plan: Plan, responses: list[Path], groundwork: Groundwork) -> Sparse:
-    """(samples, points)."""
+def solve_multiplex(plan: Plan, responses: list[Path], groundwork: Groundwork) -> Measured:
     code, sensor, team = code_of(plan), groundwork.sensor, Team(default_threads())
     variances = sensor.read_noise**2 + 1 / 12, 1 / sensor.electrons_per_count
     noise = _Noise(np.float32(sensor.black_level), float(step_of(groundwork)), *variances)
@@ -73,7 +73,8 @@ def solve_multiplex(plan: Plan, responses: list[Path], groundwork: Groundwork) -
             f"no matrix explains {unexplained / light:.0%} of the captured light; check that each capture "
             "has its own pattern's number, and that the display's brightness is steady"
         )
-    return sparse.vstack([band for band, _ in bands], format="csr")
+    entry_error = groundwork.flux_noise / math.sqrt(len(plan.groups))
+    return Measured(sparse.vstack([band for band, _ in bands], format="csr"), entry_error)
 
 
 def _load_band(first: int, responses: list[Path], groundwork: Groundwork, code: Code) -> _Band:
@@ -104,8 +105,17 @@ def _load_band(first: int, responses: list[Path], groundwork: Groundwork, code: 
         for path, row in zip(responses, excess, strict=True)
     ]
     readings = starts, patterns, flux[order], errors[order].astype(np.float32)
-    candidates = find_candidates(starts, patterns, code)
-    return _Band(halo, neighbours, *readings, *candidates, excess, np.array(seconds, np.float32), background)
+    candidate_starts, candidates = find_candidates(starts, patterns, code)
+    return _Band(
+        halo,
+        neighbours,
+        *readings,
+        candidate_starts,
+        candidates,
+        excess,
+        np.array(seconds, np.float32),
+        background,
+    )
 
 
 @inline

@@ -7,10 +7,14 @@ from grrd.errors import GrrdError
 from grrd_tools.calibrate.plans import Method, Plan
 from grrd_tools.calibrate.rig import Rig
 
-_STEPS = {Method.MULTIPLEX: (1, 8, 64), Method.SCAN: (1, 2, 4, 8, 16, 32, 64), Method.BINARY: (1, 2, 4)}
+_STEPS = {
+    Method.MULTIPLEX: (1, 6, 36, 216),
+    Method.SCAN: (0.25, 0.5, 1, 2, 4, 8, 16, 32, 64),
+    Method.BINARY: (1, 2, 4),
+}
 _PEAK = 0.6
 _FIRST_TRY, _SHORTEST, _LONGEST = 0.005, 2e-5, 2.0
-_MOST_ROOM_LIGHT = 0.05
+_MOST_ROOM_LIGHT, _ROOM_LIGHT_STEP = 0.05, 36
 _MOST_FLICKER = 0.03
 _FLICKER_FRAMES, _FLICKER_BANDS = 6, 24
 
@@ -20,7 +24,7 @@ def choose_bracket(rig: Rig, plan: Plan) -> list[float]:
     dots = plan.image(0) if plan.method is Method.BINARY else Plan(Method.MULTIPLEX, plan.scene).image(0)
     shortest = fitting_exposure(rig, dots)
     bracket = sorted({min(step * shortest, _LONGEST) for step in _STEPS[plan.method]})
-    _check_room_light(rig, bracket[0], bracket[-1])
+    _check_room_light(rig, shortest, min(bracket[-1], _ROOM_LIGHT_STEP * shortest))
     _check_flicker(rig, dots, shortest)
     return bracket
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from grrd.arrays import Array, Sparse
+from grrd.arrays import Array
 from grrd.errors import InputError
 from grrd.model.sensor import Sensor
 from grrd.solve.cpu.team import Team, default_threads
@@ -18,7 +18,7 @@ from grrd_tools.calibrate.faint import save_faint
 from grrd_tools.calibrate.multiplex import solve_multiplex
 from grrd_tools.calibrate.plans import Method, Plan
 from grrd_tools.calibrate.progress import with_progress
-from grrd_tools.calibrate.responses import CLIPPED, Groundwork, difference, response_of
+from grrd_tools.calibrate.responses import CLIPPED, Groundwork, Measured, difference, response_of
 from grrd_tools.calibrate.scan import scan_response, solve_scan
 from grrd_tools.calibrate.source import Exposed, Source
 from grrd_tools.calibrate.store import Store, load_groundwork, load_response, save_groundwork, save_response
@@ -29,8 +29,9 @@ _SAMPLE_PATTERNS = 15
 _MOST_CHANGE = 0.03
 _MOST_DIMMING = 0.05
 _MOST_CLIPPED = 0.02
+_CLEAR_DOT = 100
 
-_SOLVERS: dict[Method, Callable[[Plan, list[Path], Groundwork], Sparse]] = {
+_SOLVERS: dict[Method, Callable[[Plan, list[Path], Groundwork], Measured]] = {
     Method.MULTIPLEX: solve_multiplex,
     Method.SCAN: solve_scan,
     Method.BINARY: solve_binary,
@@ -42,7 +43,7 @@ log = logging.getLogger(__name__)
 class Procedure:
     def __init__(self, plan: Plan, source: Source, sensor: Sensor, store: Store) -> None:
         self._plan, self._source, self._store = plan, source, store
-        self._team = Team(default_threads())
+        self._team, self._warned = Team(default_threads()), False
         samples = np.unique(np.linspace(0, plan.count - 2, _SAMPLE_PATTERNS).round().astype(int)).tolist()
         self._stamp = repr((plan, sensor, [source.stamp(index) for index in (None, *samples)]))
         path = store.path("groundwork", self._stamp, ".npz")
@@ -61,12 +62,16 @@ class Procedure:
                 self._check_unmoved(repeat)
             bracket, path = self._source.bracket(index), self._path(index)
             response = self._response(index, bracket)
+            if index == 0:
+                save_response(path.with_suffix(".first"), response)
+            if self._plan.method is Method.SCAN:
+                response = self._by_the_papers_rules(response, bracket)
             if self._plan.method is Method.MULTIPLEX:
                 save_faint(path.with_suffix(".faint"), bracket[-1], response, self.groundwork, self._team)
             save_response(path, response)
         self._check_unmoved(repeat)
 
-    def solve(self) -> Sparse:
+    def solve(self) -> Measured:
         responses = [self._path(index) for index in range(self._plan.count - 1)]
         return _SOLVERS[self._plan.method](self._plan, responses, self.groundwork)
 
@@ -95,8 +100,7 @@ class Procedure:
         )
 
     def _response(self, index: int, bracket: list[Exposed]) -> Array:
-        reduce = scan_response if self._plan.method is Method.SCAN else response_of
-        response = reduce(bracket, self.groundwork)
+        response = response_of(bracket, self.groundwork)
         clipped = response["error"] >= CLIPPED
         if clipped.sum() > _MOST_CLIPPED * len(response) + 2:
             raise InputError(
@@ -104,8 +108,19 @@ class Procedure:
             )
         return response
 
+    def _by_the_papers_rules(self, response: Array, bracket: list[Exposed]) -> Array:
+        kept = scan_response(response, bracket, self.groundwork)
+        brightest = response["flux"].max(initial=0)
+        is_dot = brightest > _CLEAR_DOT * self.groundwork.flux_noise
+        if is_dot and kept["flux"].max(initial=0) < brightest / 2 and not self._warned:
+            self._warned = True
+            log.warning(
+                "The brightest sites have under three valid values, and are lost; add shorter exposures"
+            )
+        return kept
+
     def _check_unmoved(self, repeat: int) -> None:
-        first = load_response(self._path(0))
+        first = load_response(self._path(0).with_suffix(".first"))
         if not len(first):
             raise InputError("pattern 000000 lit nothing; lengthen the exposures, and centre the display")
         change, brightening = difference(self._response(repeat, self._source.bracket(repeat)), first)

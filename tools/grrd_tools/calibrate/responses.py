@@ -1,10 +1,12 @@
 """A pattern's bracket, boiled down to the samples that it lit."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from grrd.arrays import Array, Floats
+from grrd.arrays import Array, Floats, Sparse
 from grrd.model.sensor import Sensor
 from grrd.solve.cpu.jit import kernel
 from grrd_tools.calibrate.source import Exposed
@@ -25,10 +27,19 @@ class Groundwork:
     background: Floats
     longest_exposure: float
 
-    @property
-    def faintest_flux(self) -> float:
-        """Below this, a sample is left out of a response."""
-        return float(LEAST_SIGMAS * np.sqrt(self.sensor.read_noise**2 + 1 / 12) / self.longest_exposure)
+    @cached_property
+    def flux_noise(self) -> float:
+        """Of a sample that gets only the background."""
+        stray = (
+            max(float(self.background.mean()), 0) * self.longest_exposure / self.sensor.electrons_per_count
+        )
+        return float(np.sqrt(self.sensor.read_noise**2 + 1 / 12 + stray) / self.longest_exposure)
+
+
+class Measured(NamedTuple):
+    matrix: Sparse
+    """With a row for each sample."""
+    entry_error: float
 
 
 def response_of(bracket: list[Exposed], groundwork: Groundwork) -> Array:

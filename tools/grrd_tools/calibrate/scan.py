@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from grrd.arrays import Array, Sparse
+from grrd.arrays import Array
 from grrd.errors import InputError
 from grrd_tools.calibrate.plans import Plan
-from grrd_tools.calibrate.responses import LEAST_SIGMAS, Groundwork, response_of
+from grrd_tools.calibrate.responses import LEAST_SIGMAS, Groundwork, Measured
 from grrd_tools.calibrate.source import Exposed
 from grrd_tools.calibrate.store import load_response
 
@@ -16,11 +16,11 @@ LEAST_VALID = 3
 LEAST_CORRELATION = 0.95
 
 
-def scan_response(bracket: list[Exposed], groundwork: Groundwork) -> Array:
+def scan_response(response: Array, bracket: list[Exposed], groundwork: Groundwork) -> Array:
     """The mean of `b / T` over the valid values: those that are above the noise, and not saturated."""
     if len({frame.seconds for frame in bracket}) < LEAST_VALID:
         raise InputError(f"scan needs a bracket of at least {LEAST_VALID} exposures")
-    response, sensor = response_of(bracket, groundwork), groundwork.sensor
+    sensor = groundwork.sensor
     seconds = np.array([frame.seconds for frame in bracket])[:, None]
     counts = np.array([frame.counts.ravel()[response["sample"]] for frame in bracket], float)
     signal = counts - sensor.black_level - seconds * groundwork.background[response["sample"]]
@@ -37,10 +37,11 @@ def scan_response(bracket: list[Exposed], groundwork: Groundwork) -> Array:
     return np.asarray(response[mean(time_part * signal_part) > LEAST_CORRELATION * spread])
 
 
-def solve_scan(plan: Plan, responses: list[Path], groundwork: Groundwork) -> Sparse:
+def solve_scan(plan: Plan, responses: list[Path], groundwork: Groundwork) -> Measured:
     by_point = sorted(range(len(responses)), key=lambda index: plan.dots(index)[0])
     columns = [load_response(responses[index], stop=len(groundwork.background)) for index in by_point]
     entries, indptr = np.concatenate(columns), np.cumsum([0, *map(len, columns)], dtype=np.int32)
     parts = entries["flux"].copy(), entries["sample"].astype(np.int32), indptr
     del columns, entries
-    return sparse.csc_array(parts, shape=(len(groundwork.background), plan.scene.area)).tocsr()
+    matrix = sparse.csc_array(parts, shape=(len(groundwork.background), plan.scene.area)).tocsr()
+    return Measured(matrix, float(matrix.data.min()) if matrix.nnz else 0.0)  # Fainter ones were left out.

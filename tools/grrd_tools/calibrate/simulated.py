@@ -18,7 +18,7 @@ from grrd.sim.recipe import Recipe
 from grrd.solve.cpu.jit import kernel
 from grrd_tools.calibrate.flaws import Flaw
 
-_WHITE = np.array([0.8, 1.0, 0.65], np.float32)
+_WHITE = np.array([8.0, 10.0, 6.5], np.float32)
 _MARGIN = 4
 _LAG_FRAMES = 2
 _FLICKER_PERIOD, _READOUT = 1 / 7, 0.155
@@ -88,7 +88,7 @@ class SimulatedRig:
 
     def _flux_of(self, image: Array, surround: bool) -> Floats:
         lit = np.pad(image / 255, self._margin, constant_values=surround).astype(np.float32)
-        room = np.float32(0.02 if Flaw.ROOM_LIGHT in self._flaws else 0)
+        room = np.float32(0.2 if Flaw.ROOM_LIGHT in self._flaws else 0)
         flux = self.head.flux(lit[..., None] * self.white_at(float(lit.mean())) + room)
         flux.reshape(self.sensor.size.area, -1)[self.dead_sites] = 0
         return flux

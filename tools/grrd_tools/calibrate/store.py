@@ -18,7 +18,7 @@ from grrd.files.text import read_json
 from grrd.model.sensor import Sensor
 from grrd_tools.calibrate.responses import RESPONSE, Groundwork
 
-_OWN_FILE = re.compile(r"(\w+-[0-9a-f]{16}|\.partial-\w+)\.(npz|lit|faint|json)|run\.json")
+_OWN_FILE = re.compile(r"(\w+-[0-9a-f]{16}|\.partial-\w+)\.(npz|lit|first|faint|json)|run\.json")
 
 
 class Store:

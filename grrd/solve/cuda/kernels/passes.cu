@@ -9,7 +9,7 @@ constexpr int BLOCKS_PER_WARP = 8;
 
 struct SampleModel {
     float black_level, dark_variance, shot_variance, mismatch_variance;
-    float zero_stands_for, saturates_at, saturated_bound, saturated_weight;
+    float zero_stands_for, saturates_at, saturated_bound, saturated_weight, entry_variance;
 };
 
 // Four of a block's weights, which one thread loads at once.
@@ -62,14 +62,24 @@ __device__ inline float4 operator*(float4 a, float4 b) {
     return make_float4(a.x * b.x, a.y * b.y, a.z * b.z, a.w * b.w);
 }
 
+__device__ inline float4 operator+(float4 a, float4 b) {
+    return make_float4(a.x + b.x, a.y + b.y, a.z + b.z, a.w + b.w);
+}
+
+// Over all of a tile's blocks, for the sample that this thread weighs.
+__device__ inline float over_blocks(float4 partial) {
+    const float part = fold(partial, 4);
+    return part + __shfl_xor_sync(WHOLE_WARP, part, 16);
+}
+
 struct Weighed {
     float weight, residual;
 };
 
-__device__ inline Weighed weigh(float raw, float predicted, const SampleModel& model) {
+__device__ inline Weighed weigh(float raw, float predicted, float doubt, const SampleModel& model) {
     const float signal = raw - model.black_level, light = fmaxf(signal, 0.0f);
     const float weight =
-        1.0f / (model.dark_variance + light * (model.shot_variance + light * model.mismatch_variance));
+        1.0f / (model.dark_variance + doubt + light * (model.shot_variance + light * model.mismatch_variance));
     if (raw < model.saturates_at) return {weight, (raw < 0.5f ? model.zero_stands_for : signal) - predicted};
     const float shortfall = model.saturated_bound - predicted;
     return {shortfall > 0.0f ? weight * model.saturated_weight : 0.0f, shortfall};
@@ -91,18 +101,20 @@ extern "C" __global__ void fused_pass(
     const int quad = threadIdx.x % 4, slot = threadIdx.x % 32 / 4;
     const unsigned start = starts[tile], end = from_black ? start : starts[tile + 1];
 
-    float4 partial = make_float4(0.0f, 0.0f, 0.0f, 0.0f);
+    float4 light = make_float4(0.0f, 0.0f, 0.0f, 0.0f), squares = light;
     for (unsigned block = start + slot; block < end; block += BLOCKS_PER_WARP) {
-        const float4 light = load_weights(weights, block, quad) * scene[points[block] / 4];
-        partial = make_float4(partial.x + light.x, partial.y + light.y, partial.z + light.z, partial.w + light.w);
+        const float4 point = scene[points[block] / 4];
+        light = light + load_weights(weights, block, quad) * point;
+        squares = squares + point * point;
     }
-    float flux = fold(partial, 4);
-    flux += __shfl_xor_sync(WHOLE_WARP, flux, 16);
+    const float flux = over_blocks(light);
 
     const int lane = 4 * quad + slot % 4;
     const size_t sample = size_t(tile) * LANES + lane;
-    const float exposure = (shutter->first + (top_rows[tile] + lane_rows[lane]) * shutter->per_row) * gains[tile];
-    const Weighed weighed = weigh(samples[sample], flux * exposure, model);
+    const float seconds = shutter->first + (top_rows[tile] + lane_rows[lane]) * shutter->per_row;
+    const float exposure = seconds * gains[tile];
+    const float doubt = seconds * seconds * model.entry_variance * over_blocks(squares);
+    const Weighed weighed = weigh(samples[sample], flux * exposure, doubt, model);
     const float weight = weighed.weight * exposure;
     const float4 to_g = collect(weight * weighed.residual, quad);
     const float4 to_d = collect(weight * exposure * (flux + __half2float(totals[sample])), quad);
