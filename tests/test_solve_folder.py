@@ -68,6 +68,19 @@ def test_multiplex_measures_the_sensor_and_a_matrix_as_good_as_one_known_to_1_pe
     assert (measured.camera.serial, (tmp_path / "head.h5.work").exists()) == ("0ABCD", False)
 
 
+def test_multiplex_leaves_out_a_site_that_saturates_and_refuses_shuffled_captures(tmp_path):
+    optics, known = heads.head(scene="12x10", cfa="mono")
+    truth = known.valid_rows().toarray() * WHITE.mean()
+    shortest = round(1e6 * 255 / np.sort(truth.max(axis=1))[-12])
+    photograph_all(tmp_path, optics, "multiplex", (shortest, 8 * shortest))
+    rows = solve(tmp_path, optics).valid_rows().toarray()
+    assert not rows[truth.max(axis=1) * shortest > 1e6 * 275].any()
+    for path in (tmp_path / "captures").glob("0002*"):
+        shutil.copy(path, path.with_name(path.name.replace("0002", "0003", 1)))
+    with pytest.raises(InputError, match="no matrix explains"):
+        solve(tmp_path, optics, force=True)
+
+
 def test_scan_keeps_the_entries_that_have_three_valid_values(tmp_path, caplog):
     optics, known = heads.head(
         scene="10x8", invalid_sites=0.001, cfa="mono", bits=12, electrons_per_count=3.0

@@ -1,4 +1,4 @@
-"""The calibration file, which is HDF5. docs/calibration.md describes the format."""
+"""The calibration file, which is HDF5. docs/calibration-file.md describes the format."""
 
 import json
 import math

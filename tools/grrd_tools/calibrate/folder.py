@@ -10,6 +10,7 @@ from grrd.files.raw import RAW_SUFFIXES, read_counts
 from grrd.model.sensor import Cfa, Sensor
 from grrd.model.shutter import parse_time
 from grrd.model.size import Size
+from grrd.solve.cpu.team import Team, default_threads
 from grrd_tools.calibrate.plans import Plan, load_plan, save_plan
 from grrd_tools.calibrate.progress import with_progress
 from grrd_tools.calibrate.source import Exposed
@@ -36,7 +37,7 @@ class CaptureFolder:
     """Implements `Source`. Its `sensor` has the size of the frames, and no measured facts yet."""
 
     def __init__(self, folder: Path, plan: Plan, cfa: Cfa, bits: int | None) -> None:
-        self._folder = folder / "captures"
+        self._folder, self._team = folder / "captures", Team(default_threads())
         self._files: dict[int | None, list[tuple[float, Path]]] = defaultdict(list)
         try:
             paths = sorted(self._folder.iterdir())
@@ -63,9 +64,8 @@ class CaptureFolder:
         )
 
     def _read(self, index: int | None) -> list[Exposed]:
-        return [
-            Exposed(seconds, read_counts(path, self.sensor)) for seconds, path in sorted(self._files[index])
-        ]
+        files = sorted(self._files[index])
+        return self._team.map(lambda _, file: Exposed(file[0], read_counts(file[1], self.sensor)), files)
 
     def _add(self, path: Path, plan: Plan) -> None:
         match = _NAME.fullmatch(path.stem)

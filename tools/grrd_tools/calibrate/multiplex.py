@@ -20,7 +20,7 @@ from grrd_tools.calibrate.faint import BAND, load_faint, step_of
 from grrd_tools.calibrate.nonnegative import fit_significant
 from grrd_tools.calibrate.plans import Plan
 from grrd_tools.calibrate.progress import with_progress
-from grrd_tools.calibrate.responses import Groundwork, Measured
+from grrd_tools.calibrate.responses import CLIPPED, Groundwork, Measured
 from grrd_tools.calibrate.store import load_response
 
 _DISPLAY_ERROR = 0.003
@@ -165,7 +165,9 @@ def _fit(band: _Band, noise: _Noise, code: Code) -> tuple[Array, Array, Array, A
     entries = 0
     for sample in range(sample_count):
         lit = range(band.starts[sample + band.halo], band.starts[sample + band.halo + 1])
+        clipped = 0
         for reading in lit:
+            clipped += band.errors[reading] >= CLIPPED
             pattern, flux = band.patterns[reading], np.float64(band.flux[reading])
             flux_of[pattern], read_for[pattern] = flux, sample
             weight_of[pattern] = 1 / (flux**2 * (band.errors[reading] ** 2 + _DISPLAY_ERROR**2))
@@ -191,7 +193,8 @@ def _fit(band: _Band, noise: _Noise, code: Code) -> tuple[Array, Array, Array, A
             fit_significant(gram, pull, values, count, _LEAST_SIGMAS)
 
         for index in range(count):
-            if values[index] > 0:
+            # With a point's every round clipped, its weight is unknown, and the sample is better left out.
+            if values[index] > 0 and clipped < code.patterns.shape[1]:
                 data[entries], indices[entries] = values[index], points[index]
                 entries += 1
             for place in range(code.shown_starts[points[index]], code.shown_starts[points[index] + 1]):

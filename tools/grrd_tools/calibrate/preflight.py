@@ -20,7 +20,7 @@ _FLICKER_FRAMES, _FLICKER_BANDS = 6, 24
 
 
 def choose_bracket(rig: Rig, plan: Plan) -> list[float]:
-    """The shortest exposure puts the brightest spot at 60% of full scale."""
+    """A step of 1 puts the brightest spot at 60% of full scale."""
     dots = plan.image(0) if plan.method is Method.BINARY else Plan(Method.MULTIPLEX, plan.scene).image(0)
     shortest = fitting_exposure(rig, dots)
     bracket = sorted({min(step * shortest, _LONGEST) for step in _STEPS[plan.method]})
