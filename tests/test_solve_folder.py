@@ -175,7 +175,7 @@ def test_it_resumes_and_reads_a_replaced_capture_again(folder, monkeypatch, capl
     (folder / "captures/000001_50000us.npy").write_bytes(good)
     caplog.set_level(logging.INFO)
     assert solve(folder, optics, force=True).id == expected
-    assert "Resuming: 19 of 36" in caplog.text
+    assert "Resuming: 18 of 36" in caplog.text  # One save was the reference, and one is stale.
 
 
 def test_a_folder_with_other_files_is_never_taken_for_work(folder):
