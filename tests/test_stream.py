@@ -81,3 +81,10 @@ def test_noise_puts_no_specks_in_the_shadows(rig):
     scene[:16] = 1
     pictures = [rig.solve(rig.live, rig.expose(scene, seed), follows=seed > 0) for seed in range(8)]
     assert np.max(pictures[2:], axis=0)[20:].max() < 1.5 * pictures[0][20:].max()
+
+
+def test_a_still_scene_of_doubled_rows_is_not_taken_to_move(rig):
+    shot = rig.shoot(heads.tube()[::4, ::4].copy(), 0.05, zoom=1)
+    cold = rig.score(rig.live, shot)
+    assert rig.score(rig.live, rig.expose(shot.truth, 1), follows=True) > cold - 0.5
+    assert rig.live.effort is Effort.WARM

@@ -13,8 +13,8 @@ REACH = 8
 SHIFTS = 2 * REACH + 1
 LEAST_SHIFT = 0.1
 """A smaller part of a point is within the matching's own bias, and would only blur the picture."""
-MATCH_STRIDE = 2
-"""Only every second row of a cell is matched: the glimpse is too blurred for the others to add much."""
+MATCH_STRIDE = 3
+"""Only every third row of a cell is matched. Unlike 2, it does not divide `CELL`, so it cannot alias."""
 
 
 class Carry(NamedTuple):

@@ -2,7 +2,7 @@
 
 #include "common.cuh"
 
-constexpr int CELL = 16, REACH = 8, SHIFTS = 2 * REACH + 1, MATCH_STRIDE = 2;
+constexpr int CELL = 16, REACH = 8, SHIFTS = 2 * REACH + 1, MATCH_STRIDE = 3;
 constexpr float LEAST_SHIFT = 0.1f;
 constexpr int GREEN = 1;
 
