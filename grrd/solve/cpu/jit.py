@@ -1,12 +1,15 @@
 """How kernels are compiled."""
 
+import inspect
 import logging
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+import xxhash
 
 from grrd.arrays import Array
 
@@ -18,6 +21,8 @@ log = logging.getLogger(__name__)
 
 def kernel(function: Kernel) -> Kernel:
     """Compile on first use, keep the result on disk, and run without the GIL."""
+    # Numba's cache watches only the kernel's own file, and not the helpers and constants that it takes in.
+    function.__qualname__ += f"_{_digest(Path(inspect.getfile(function)).parent)}"
     try:
         compiled: Kernel = numba.njit(function, nogil=True, error_model="numpy", cache=True)
     except RuntimeError:
@@ -36,6 +41,12 @@ def inline(function: Helper) -> Helper:
 def at(array: Array, index: int | np.uint64) -> Any:
     """An element of an integer array. The unsigned index spares Numba's test for negative ones."""
     return np.int64(array[np.uint64(index)])
+
+
+@cache
+def _digest(folder: Path) -> str:
+    sources = sorted({*folder.glob("*.py"), *Path(__file__).parents[1].rglob("*.py")})
+    return xxhash.xxh32_hexdigest(b"".join(path.read_bytes() for path in sources))
 
 
 @cache
