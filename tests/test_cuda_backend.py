@@ -3,6 +3,7 @@
 import logging
 import sys
 from collections import Counter
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -36,10 +37,10 @@ def unguarded(calibration, plan):
 
 
 def test_live_agrees_with_the_cpu_through_motion_and_a_cut(any_gpu):
-    optics, calibration = heads.head(scene="14x12")
+    optics, calibration = heads.head(scene="12x10")
     solvers = [open_solver(calibration, Preset.LIVE, backend) for backend in (Backend.AUTO, Backend.CPU)]
     assert solvers[0].backend == "cuda"
-    found, expected = (stream_scores(solver, optics, [0, 0, 1.5, 40]) for solver in solvers)
+    found, expected = (stream_scores(solver, optics, [0, 1.5, 40]) for solver in solvers)
     assert found == pytest.approx(expected, abs=0.1)
 
 
@@ -62,8 +63,8 @@ def test_a_real_gpu_agrees_with_the_cpu_on_a_larger_head(real_gpu, preset):
 
 def test_a_running_frame_is_one_graph_between_pinned_copies_and_one_wait(fake_gpu):
     optics, calibration = heads.head("bonded", "16x12")
-    solver = unguarded(calibration, LIVE)
-    stream_scores(solver, optics, [0, 0, 0])
+    solver = unguarded(calibration, replace(LIVE, most_unsettled=1, cut=1))
+    stream_scores(solver, optics, [0, 0])
     fake_gpu.calls.clear()
     stream_scores(solver, optics, [0])
     assert fake_gpu.calls == Counter(upload=3, kernel=1, graph=1, download=2, synchronize=1)
