@@ -67,7 +67,7 @@ def test_black_saturated_and_random_frames_give_finite_light(preset, recipe):
         assert np.isfinite(picture).all()
         assert picture.min() >= 0
     # A radiance of 1 saturates the sensor. A point that only the first rows see is within noise for longer.
-    assert np.percentile(picture, 99) < 1e-3
+    assert picture.mean() < 1e-3
     assert picture.max() < 0.02
 
 

@@ -28,6 +28,7 @@ def build(code):
             "-shared",
             "-fPIC",
             "-fno-gnu-unique",
+            "-fcf-protection=none",
             "-fno-strict-aliasing",
             "-Wl,-Bsymbolic",
         ]

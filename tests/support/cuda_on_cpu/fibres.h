@@ -30,21 +30,36 @@ enum Status { DONE, WRONG_ARGUMENTS, DEADLOCK };
 
 struct Barrier { unsigned arrived, round; };
 struct Warp { Barrier barrier; unsigned char values[2][32][4]; };
-struct Fibre { ucontext_t context; bool done; const Barrier* awaited; unsigned round; };
+struct Fibre { void* resume[5]; bool done; const Barrier* awaited; unsigned round; };
 
 constexpr size_t STACK_BYTES = 1 << 16, MOST_THREADS = 1024;
 static char stacks[MOST_THREADS][STACK_BYTES];
 static Fibre all[MOST_THREADS];
 static Warp warps[MOST_THREADS / 32];
 static Barrier block_barrier;
-static ucontext_t scheduler;
+static void* scheduler[5];
 static unsigned current;
 static std::function<void()> body;
+
+// Unlike swapcontext, these make no system call.
+[[gnu::noinline]] inline void jump(void** to) { __builtin_longjmp(to, 1); }
+
+[[gnu::noinline]] inline void pass_on(void** from, void** to) {
+    if (!__builtin_setjmp(from)) jump(to);
+}
+
+[[gnu::noinline]] inline void start(unsigned thread) {
+    static ucontext_t context;
+    if (!context.uc_stack.ss_sp) getcontext(&context);
+    context.uc_stack = {stacks[thread], 0, STACK_BYTES};
+    makecontext(&context, [] { body(), all[current].done = true, jump(scheduler); }, 0);
+    if (!__builtin_setjmp(scheduler)) setcontext(&context);
+}
 
 inline void wait_at(Barrier& barrier, unsigned threads) {
     all[current].awaited = &barrier, all[current].round = barrier.round;
     if (++barrier.arrived == threads) barrier = {0, barrier.round + 1};
-    swapcontext(&all[current].context, &scheduler);
+    pass_on(all[current].resume, scheduler);
 }
 
 inline std::vector<unsigned> schedule(unsigned count, int order, std::mt19937& random) {
@@ -61,21 +76,14 @@ inline Status run_block(int order, std::mt19937& random) {
     const std::vector<unsigned> turns = schedule(left, order, random);
     block_barrier = {};
     for (Warp& warp : warps) warp.barrier = {};
-    for (unsigned thread : turns) {
-        Fibre& fibre = all[thread];
-        fibre.done = false, fibre.awaited = nullptr;
-        getcontext(&fibre.context);
-        fibre.context.uc_stack = {stacks[thread], 0, STACK_BYTES};
-        fibre.context.uc_link = &scheduler;
-        makecontext(&fibre.context, [] { body(), all[current].done = true; }, 0);
-    }
+    for (unsigned thread : turns) all[thread] = {};
     for (bool moved = true; moved && left;) {
         moved = false;
         for (unsigned thread : turns) {
             Fibre& fibre = all[thread];
             if (fibre.done || (fibre.awaited && fibre.awaited->round == fibre.round)) continue;
             current = thread, threadIdx = {thread % blockDim.x, thread / blockDim.x}, moved = true;
-            swapcontext(&scheduler, &fibre.context);
+            fibre.awaited ? pass_on(scheduler, fibre.resume) : start(thread);
             left -= fibre.done;
         }
     }
