@@ -64,6 +64,11 @@ class Sensor:
         return (1 << self.bits) - 1
 
     @property
+    def dark_variance(self) -> float:
+        """Of a sample with no light, in counts squared: read noise and quantisation."""
+        return self.read_noise**2 + 1 / 12
+
+    @property
     def frame_shape(self) -> tuple[int, ...]:
         return (*self.size.shape, 3) if self.cfa is Cfa.RGB else self.size.shape
 

@@ -18,17 +18,17 @@ def linear_to_srgb(linear: Floats) -> Floats:
     )
 
 
-def tone_map(picture: Picture, reference: Picture | None = None) -> NDArray[np.uint8]:
-    """8-bit sRGB that shows shadows and highlights together. `reference`, if given, sets the curve.
+def tone_map(picture: Picture) -> NDArray[np.uint8]:
+    """8-bit sRGB that shows shadows and highlights together.
 
     Luminance is linear below its median and logarithmic above; each point keeps its hue.
     """
-    levels = (picture if reference is None else reference) @ _LUMINANCE
+    levels = picture @ _LUMINANCE
     if not (levels > 0).any():
         return np.zeros(picture.shape, np.uint8)
     median, white = np.percentile(levels[levels > 0], [50, 99.9])
     knee = max(median, 1e-4 * white)
-    luminance = np.maximum(picture @ _LUMINANCE, 1e-6 * knee)[..., None]
+    luminance = np.maximum(levels, 1e-6 * knee)[..., None]
     shown = picture / luminance * (np.log1p(luminance / knee) / np.log1p(max(white / knee, 4)))
     shown /= np.maximum(shown.max(axis=2, keepdims=True), 1)
     return np.rint(255 * linear_to_srgb(shown)).astype(np.uint8)

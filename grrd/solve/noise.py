@@ -39,7 +39,7 @@ class SampleModel(NamedTuple):
         threshold = sensor.full_scale - 0.5
         return cls(
             black_level=float(sensor.black_level),
-            dark_variance=sensor.read_noise**2 + 1 / 12,
+            dark_variance=sensor.dark_variance,
             shot_variance=1 / sensor.electrons_per_count,
             mismatch_variance=0.0,
             zero_stands_for=_mean_of_clipped(sensor) - sensor.black_level,

@@ -20,7 +20,7 @@ def background_flux(frames: list[Exposed], sensor: Sensor) -> Floats:
             [(frame.counts[rows] - black) * np.float32(shortest / frame.seconds) for frame in frames]
         )
         middle = np.median(stack, axis=0)
-        noise = np.sqrt(sensor.read_noise**2 + 1 / 12 + np.maximum(middle, 0) / sensor.electrons_per_count)
+        noise = np.sqrt(sensor.dark_variance + np.maximum(middle, 0) / sensor.electrons_per_count)
         # The median of whole counts is too coarse, so it only says which values to average.
         own = stack.mean(axis=0, where=stack <= middle + 3 * noise)
         flux[rows] = _smoothed(own, 4 * noise / np.sqrt(len(frames))) / shortest

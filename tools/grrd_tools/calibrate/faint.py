@@ -11,11 +11,11 @@ import numpy as np
 
 from grrd.arrays import Array, Floats
 from grrd.atomic import atomic_output
-from grrd.errors import InputError
 from grrd.solve.cpu.jit import kernel
 from grrd.solve.cpu.team import Team
 from grrd_tools.calibrate.responses import Groundwork
 from grrd_tools.calibrate.source import Exposed
+from grrd_tools.calibrate.store import damaged
 
 BAND = 1 << 16
 """The samples that are compressed together."""
@@ -52,7 +52,7 @@ def load_faint(path: Path, first: int, excess: Array) -> float:
             file.seek(int(header[-2]))
             excess[:] = np.frombuffer(zlib.decompress(file.read(int(header[-1] - header[-2]))), np.int8)
     except (OSError, ValueError, IndexError, OverflowError, zlib.error) as error:
-        raise InputError(f"{path}: is damaged; delete it, and it will be made again") from error
+        raise damaged(path) from error
     return float(header[0])
 
 

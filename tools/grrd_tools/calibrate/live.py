@@ -40,10 +40,7 @@ class LiveSource:
         ]
 
     def bracket(self, index: int) -> list[Exposed]:
-        return self.bracket_of(self._plan.image(index))
-
-    def bracket_of(self, image: Array) -> list[Exposed]:
-        probe = self._exposures[1 % len(self._exposures)]
+        image, probe = self._plan.image(index), self._exposures[1 % len(self._exposures)]
         first = self._rig.show(image, probe, may_be_unseen=self._plan.method is Method.SCAN)
         return [first if seconds == probe else self._rig.expose(seconds) for seconds in self._exposures]
 

@@ -55,7 +55,7 @@ class _Noise(NamedTuple):
 
 def solve_multiplex(plan: Plan, responses: list[Path], groundwork: Groundwork) -> Measured:
     code, sensor, team = code_of(plan), groundwork.sensor, Team(default_threads())
-    variances = sensor.read_noise**2 + 1 / 12, 1 / sensor.electrons_per_count
+    variances = sensor.dark_variance, 1 / sensor.electrons_per_count
     noise = _Noise(np.float32(sensor.black_level), float(step_of(groundwork)), *variances)
 
     def solve_band(_: int, first: int) -> tuple[Sparse, Array]:

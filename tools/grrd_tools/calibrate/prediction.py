@@ -34,8 +34,6 @@ def prediction_error(rig: Rig, calibration: Calibration) -> float:
         kept = telling & valid[:, None] & (lit < sensor.full_scale)
         predicted, measured = predicted[kept], measured[kept].astype(float)
         fitted = predicted * (measured @ predicted) / max(predicted @ predicted, 1e-300)
-        noise = (
-            2 * (sensor.read_noise**2 + 1 / 12) * len(measured) + measured.sum() / sensor.electrons_per_count
-        )
+        noise = 2 * sensor.dark_variance * len(measured) + measured.sum() / sensor.electrons_per_count
         errors.append(np.sqrt(max(np.sum((measured - fitted) ** 2) - noise, 0) / (measured @ measured)))
     return float(max(errors))

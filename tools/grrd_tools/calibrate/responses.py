@@ -33,7 +33,7 @@ class Groundwork:
         stray = (
             max(float(self.background.mean()), 0) * self.longest_exposure / self.sensor.electrons_per_count
         )
-        return float(np.sqrt(self.sensor.read_noise**2 + 1 / 12 + stray) / self.longest_exposure)
+        return float(np.sqrt(self.sensor.dark_variance + stray) / self.longest_exposure)
 
 
 class Measured(NamedTuple):
@@ -45,7 +45,7 @@ class Measured(NamedTuple):
 def response_of(bracket: list[Exposed], groundwork: Groundwork) -> Array:
     sensor, frames = groundwork.sensor, np.stack([frame.counts.ravel() for frame in bracket])
     frames[:, groundwork.hot_samples] = 0
-    noise = sensor.read_noise**2 + 1 / 12, 1 / sensor.electrons_per_count
+    noise = sensor.dark_variance, 1 / sensor.electrons_per_count
     seconds = np.array([frame.seconds for frame in bracket])
     found = _merge(
         frames, seconds, float(sensor.black_level), sensor.full_scale, *noise, groundwork.background

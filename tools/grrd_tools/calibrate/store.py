@@ -50,6 +50,10 @@ class Store:
             self.folder.rmdir()
 
 
+def damaged(path: Path) -> InputError:
+    return InputError(f"{path}: is damaged; delete it, and it will be made again")
+
+
 def save_arrays(path: Path, **arrays: Any) -> None:
     with atomic_output(path) as partial:
         np.savez(partial, **arrays)
@@ -60,7 +64,7 @@ def load_arrays(path: Path) -> dict[str, Array]:
         with np.load(path, allow_pickle=False) as file:
             return dict(file)
     except Exception as error:  # A damaged archive fails in many ways.
-        raise InputError(f"{path}: is damaged; delete it, and it will be made again") from error
+        raise damaged(path) from error
 
 
 def save_groundwork(path: Path, groundwork: Groundwork) -> None:
@@ -85,7 +89,7 @@ def load_response(path: Path, first: int = 0, stop: int = 2**32 - 1) -> Array:
     """Its part for the samples `first..stop`. Only that is read."""
     size = path.stat().st_size
     if size % RESPONSE.itemsize:
-        raise InputError(f"{path}: is damaged; delete it, and it will be made again")
+        raise damaged(path)
     if not size:
         return np.empty(0, RESPONSE)
     mapped = np.asarray(np.memmap(path, RESPONSE, "r"))
@@ -93,5 +97,5 @@ def load_response(path: Path, first: int = 0, stop: int = 2**32 - 1) -> Array:
     # A kernel will index with these.
     samples = part["sample"].astype(np.int64)
     if len(part) and not (first <= samples[0] and samples[-1] < stop and (np.diff(samples) > 0).all()):
-        raise InputError(f"{path}: is damaged; delete it, and it will be made again")
+        raise damaged(path)
     return part

@@ -51,6 +51,6 @@ class PhotonTransfer:
             )
         scatter, signal, ratio = np.concatenate(self._pairs, axis=1)
         inliers = np.abs(scatter) < 6 * _MAD_TO_SIGMA * np.median(np.abs(scatter)) + 1
-        dark_variance = (self._sensor.read_noise**2 + 1 / 12) * (1 + ratio**2)
+        dark_variance = self._sensor.dark_variance * (1 + ratio**2)
         per_count = (scatter**2 - dark_variance)[inliers].sum() / (signal * (1 + ratio))[inliers].sum()
         return float(f"{1 / per_count:.3g}") if per_count > 1e-4 else math.inf
