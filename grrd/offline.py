@@ -1,18 +1,23 @@
 """Reconstruction of raw frames in files."""
 
+import logging
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from grrd.adapt.align import aligned
+from grrd.adapt.assessment import Fault
+from grrd.adapt.imager import Imager, Method
 from grrd.atomic import check_writable
 from grrd.errors import InputError, reason
-from grrd.files.pictures import write_exr, write_srgb, write_tone_mapped
+from grrd.files.pictures import exr_attributes, write_exr, write_srgb, write_tone_mapped
 from grrd.files.raw import read_counts, read_shutter
 from grrd.model.calibration import Calibration
-from grrd.model.choices import Backend, Preset
-from grrd.solve.select import open_solver
-from grrd.solve.solver import Solver, new_picture
+from grrd.model.choices import Preset
+from grrd.solve.solver import new_picture
 from grrd.solve.unshuffle import unshuffle
+
+log = logging.getLogger(__name__)
 
 
 def destinations(raws: list[Path], output: str) -> list[Path]:
@@ -42,39 +47,57 @@ def destinations(raws: list[Path], output: str) -> list[Path]:
     return pictures
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Reconstructor:
     calibration: Calibration
-    preset: Preset
-    backend: Backend
-    smoothing: float
+    method: Method
     t0: float | None
     line_time: float | None
+    aligns: bool
     tone_mapped: bool
     unshuffled: bool
 
     @cached_property
-    def _solver(self) -> Solver:
+    def _imager(self) -> Imager:
         """Built at the first good frame, so that a bad one is refused without the wait."""
-        return open_solver(self.calibration, self.preset, self.backend, self.smoothing)
+        return Imager(self.calibration, self.method)
+
+    @cached_property
+    def _scout(self) -> Imager:
+        """A quick one, to find the drift with."""
+        scout = Imager(self.calibration, Method(Preset.LIVE, self.method.backend), tiles=self._imager.tiles)
+        if not scout.sees_drift:
+            log.warning(
+                "--align does nothing: this head has too few samples for each point to show its drift"
+            )
+        return scout
 
     def reconstruct(self, raw: Path, exr: Path) -> float:
         """Write the pictures of one frame, and give the share of its samples that saturated."""
         counts = read_counts(raw, self.calibration.sensor)
         shutter = read_shutter(raw, self.t0, self.line_time)
-        picture = new_picture(self.calibration.scene)
-        saturated = self._solver.solve(counts, shutter, picture)
-        facts = {
+        picture, imager = new_picture(self.calibration.scene), self._imager
+        if self.aligns and (scout := aligned(self.calibration, self._scout, counts, shutter)).drift:
+            log.info("%s: corrected for a drift of %s", raw, scout.drift)
+            imager = Imager(self.calibration, self.method, scout.drift, scout.tiles)
+        found = imager.develop(counts, shutter, picture)
+        if found.fault:
+            advice = "; add --align" if found.fault is Fault.DRIFT and not self.aligns else ""
+            log.warning(
+                "%s: the model does not explain this frame: %s%s", raw, found.fault.explanation, advice
+            )
+        if found.flicker:
+            log.info("%s: the light flickers, at about %.0f Hz", raw, found.flicker)
+        facts = found.facts() | {
             "calibration": self.calibration.id,
-            "preset": self.preset.value,
-            "smoothing": self.smoothing,
+            "preset": self.method.preset.value,
+            "smoothing": self.method.smoothing,
             "t0": shutter.t0,
             "line_time": shutter.line_time,
-            "saturated": saturated,
         }
-        write_exr(exr, picture, {f"grrd:{name}": value for name, value in facts.items()})
+        write_exr(exr, picture, exr_attributes(facts))
         if self.tone_mapped:
             write_tone_mapped(exr.with_suffix(".tonemapped.png"), picture)
         if self.unshuffled:
             write_srgb(exr.with_suffix(".unshuffled.png"), unshuffle(self.calibration, counts))
-        return saturated
+        return found.saturated

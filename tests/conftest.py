@@ -54,8 +54,9 @@ def filmed_path(tmp_path):
 
 
 @pytest.fixture(autouse=True)
-def _outside_systemd(monkeypatch):
-    for name in ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", "JOURNAL_STREAM"):
+def _outside_systemd(monkeypatch, tmp_path_factory):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+    for name in ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", "JOURNAL_STREAM", "STATE_DIRECTORY"):
         monkeypatch.delenv(name, raising=False)
 
 

@@ -67,13 +67,13 @@ def test_a_running_frame_is_one_graph_between_pinned_copies_and_one_wait(fake_gp
     stream_scores(solver, optics, [0, 0])
     fake_gpu.calls.clear()
     stream_scores(solver, optics, [0])
-    assert fake_gpu.calls == Counter(upload=3, kernel=1, graph=1, download=2, synchronize=1)
+    assert fake_gpu.calls == Counter(upload=5, kernel=1, graph=1, download=2, synchronize=1)
 
 
 def test_a_gpu_that_computes_wrongly_is_never_used(fake_gpu, monkeypatch, caplog):
     caplog.set_level(logging.INFO)
     monkeypatch.setattr(
-        engine, "source_of", lambda name: source_of(name).replace("exposure->unit", "exposure->unit * 1.03f")
+        engine, "source_of", lambda name: source_of(name).replace("unit[0]", "unit[0] * 1.03f")
     )
     with pytest.raises(GrrdError, match="backend cuda: the GPU failed its self-check"):
         open_solver(heads.head()[1], Preset.LIVE, Backend.CUDA)

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from grrd.solve.conditions import STRAY_GRID
 from grrd.solve.cpu.engine import CpuEngine
 from grrd.solve.cpu.planes import visible
 from grrd.solve.cuda.device import find_device
 from grrd.solve.cuda.engine import CudaEngine
 from grrd.solve.engine import Exposure
-from grrd.solve.noise import SampleModel
+from grrd.solve.noise import SampleModel, Trust
 from grrd.solve.presets import LIVE
 from grrd.solve.solver import new_picture
 from grrd.solve.tiling import build_tiles
@@ -54,12 +55,20 @@ def planes_of(engine, name, scene):
 def test_each_operation_agrees_with_its_twin(make_engine, head):
     recipe, size, changes = HEADS[head]
     optics, calibration = heads.head(recipe, size, **changes)
-    matrix, scene, model = build_tiles(calibration), optics.scene, SampleModel.of(optics.sensor, 0.01)
+    matrix, scene, model = (
+        build_tiles(calibration),
+        optics.scene,
+        SampleModel.of(optics.sensor, 0.01, is_redundant=True),
+    )
     engine, twin = make_engine(matrix, optics.sensor, scene), TwinEngine(matrix, optics.sensor, scene)
-    exposure = Exposure(0.001, 0.5 / optics.sensor.size.height, unit=3.0)
+    random, height = np.random.default_rng(0), optics.sensor.size.height
+    seconds = 0.001 + 0.5 / height * matrix.shape.strip_rows(height)
+    strips = np.stack([seconds, random.uniform(0, 0.2, seconds.shape)], axis=1).astype(np.float32)
+    exposure = Exposure(strips, random.random((np.prod(STRAY_GRID), 4), np.float32), unit=3.0)
 
     def load(shift):
         counts = heads.photograph(optics, heads.ripples(scene, shift), 0.1)[1]
+        counts.ravel()[::97], counts.ravel()[::89] = 0, optics.sensor.full_scale
         for each in (engine, twin):
             each.load(counts, exposure, model.saturates_at)
 
@@ -92,7 +101,7 @@ def test_each_operation_agrees_with_its_twin(make_engine, head):
     perform("glimpse", model.with_trust(LIVE.glimpse))
     perform("start_from_glimpse")
     iterate(LIVE.cold[1])
-    iterate(replace(LIVE.cold[3], every_block=True))
+    iterate(replace(LIVE.cold[3], every_block=True, trust=Trust(0.02, spots_outliers=True)))
     load(shift=1.4)
     perform("glimpse", model.with_trust(LIVE.glimpse))
     perform("start_from_last", LIVE.carry._replace(tolerance=0.3))

@@ -53,7 +53,7 @@ def test_a_rows_mean_and_variance_follow_its_exposure(read_noise, electrons):
     sensor = Sensor(Size(50_000, 3), Cfa.MONO, 10, 16.0, read_noise, electrons)
     counts, signal = sensor.new_frame(), np.array([20, 220, 420])
     flux = np.full(sensor.frame_shape, 2000, np.float32)
-    read_out(flux, sensor, Shutter(0.01, 0.1), np.random.default_rng(0), counts)
+    read_out(flux, sensor, Shutter(0.01, 0.1).exposures(3), np.random.default_rng(0), counts)
     assert counts.mean(axis=1) == pytest.approx(16 + signal, abs=0.2)
     assert counts.var(axis=1) == pytest.approx(read_noise**2 + 1 / 12 + signal / electrons, rel=0.03)
 

@@ -30,6 +30,10 @@ class Camera(Protocol):
     @property
     def description(self) -> str: ...
 
+    @property
+    def line_times(self) -> tuple[float, float] | None:
+        """The shortest and the longest, if the shutter can be steered just now."""
+
     def capture(self, counts: Counts) -> RawFrame | None:
         """Take the next frame into `counts`, which the caller owns and uses again.
 

@@ -19,6 +19,8 @@ _KEPT_BYTES = 200 << 20
 
 
 class ReplayCamera:
+    line_times = None
+
     def __init__(
         self, folder: Path, sensor: Sensor, t0: float | None = None, line_time: float | None = None
     ) -> None:

@@ -4,14 +4,18 @@ import time
 
 import numpy as np
 
-from grrd.arrays import Counts
+from grrd.arrays import Counts, Picture
 from grrd.camera.camera import Health
 from grrd.model.frame import RawFrame
 from grrd.model.shutter import Shutter
+from grrd.sim.faults import NO_FAULTS, Faults
+from grrd.sim.faulty import FaultyHead
 from grrd.sim.head import SimulatedHead
 from grrd.sim.scenes import MovingScene
 
-_SATURATION = 0.02
+_SATURATION = 0.09
+# An Alvium's range, over the prototype's line time.
+_SHORTEST_LINE, _LONGEST_LINE = 0.175, 1.85
 
 
 class SimulatedCamera:
@@ -19,15 +23,18 @@ class SimulatedCamera:
 
     description = "a simulated head"
 
-    def __init__(self, head: SimulatedHead, scene: MovingScene, shutter: Shutter) -> None:
-        self._head, self._scene, self._shutter = head, scene, shutter
-        self._random = np.random.default_rng(0)
+    def __init__(
+        self, head: SimulatedHead, scene: MovingScene, shutter: Shutter, faults: Faults = NO_FAULTS
+    ) -> None:
+        self.sound_head, self.head = head, FaultyHead(head, faults)
+        self._scene, self._shutter, self._random = scene, shutter, np.random.default_rng(0)
         self._gain = np.float32(head.gain_for(scene.view(0), head.shutter, _SATURATION, or_brightest=True))
         self._frame, self.health = 0, Health()
+        self.line_times = _SHORTEST_LINE * head.shutter.line_time, _LONGEST_LINE * head.shutter.line_time
 
     def capture(self, counts: Counts) -> RawFrame:
         started = time.time_ns()
-        self._head.expose(self._scene.view(self._frame) * self._gain, self._shutter, self._random, counts)
+        self.head.expose(self._view, self._shutter, self._random, counts)
         self._frame += 1
         return RawFrame(counts, self._shutter, "sim", started)
 
@@ -36,3 +43,6 @@ class SimulatedCamera:
 
     def close(self) -> None:
         pass
+
+    def _view(self, frames_on: float) -> Picture:
+        return self._scene.view(self._frame + frames_on) * self._gain

@@ -37,6 +37,8 @@ def time_option(description: str, *names: str) -> Any:
     return _option(parse_time, "TIME", description, *names)
 
 
+FAULTS_HELP = "Faults of the simulated head, such as 'drift=0.5,0.2 stray=0.03 flicker=0.3'."
+
 T0 = Annotated[float | None, time_option("Exposure of the first row, such as 189us.", "--t0")]
 LineTime = Annotated[float | None, time_option("What each further row adds, such as 51us.")]
 

@@ -8,7 +8,17 @@ from typing import Annotated
 
 import typer
 
-from grrd.cli.common import T0, LineTime, exit_at_once, log, new_app, report_failure, run_app, time_option
+from grrd.cli.common import (
+    FAULTS_HELP,
+    T0,
+    LineTime,
+    exit_at_once,
+    log,
+    new_app,
+    report_failure,
+    run_app,
+    time_option,
+)
 from grrd.errors import GrrdError, InputError
 from grrd.model.choices import LEAST_SMOOTHING, MOST_SMOOTHING, Backend, Preset
 from grrd.printable import printable
@@ -29,8 +39,21 @@ def run(
         str | None, typer.Option(metavar="sim|replay:DIR|vimba[:ID]", help="[default: sim]")
     ] = None,
     scene: Annotated[str | None, typer.Option(metavar="IMAGE", help="What the sim camera pans over.")] = None,
+    faults: Annotated[str | None, typer.Option(metavar="'NAME=VALUE...'", help=FAULTS_HELP)] = None,
     t0: T0 = None,
     line_time: LineTime = None,
+    auto_exposure: Annotated[
+        bool | None, typer.Option(help="[default: on, unless the shutter is set by hand]")
+    ] = None,
+    saturation: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="What automatic exposure aims for. [default: 0.07]")
+    ] = None,
+    max_frame_time: Annotated[
+        float | None, time_option("The longest automatic exposure. [default: the first frame's]")
+    ] = None,
+    track_drift: Annotated[
+        bool | None, typer.Option(help="Correct for the bundle's drift. [default: on]")
+    ] = None,
     trigger: Annotated[
         str | None, typer.Option(metavar="software|free|lineN", help="For vimba. [default: software]")
     ] = None,
@@ -103,6 +126,7 @@ def reconstruct(
     preset: Preset = Preset.BEST,
     backend: Backend = Backend.AUTO,
     smoothing: Annotated[float, typer.Option(help=_SMOOTHING)] = 1.0,
+    align: Annotated[bool, typer.Option("--align", help="Find and correct each frame's drift.")] = False,
     png: Annotated[bool, typer.Option("--png", help="Also write STEM.tonemapped.png.")] = False,
     unshuffled: Annotated[
         bool,
@@ -113,12 +137,12 @@ def reconstruct(
     if not LEAST_SMOOTHING <= smoothing <= MOST_SMOOTHING:
         raise InputError(f"smoothing must be {LEAST_SMOOTHING:g} to {MOST_SMOOTHING:g}, not {smoothing:g}")
 
+    from grrd.adapt.imager import Method
     from grrd.model.calibration_file import load_calibration
     from grrd.offline import Reconstructor, destinations
 
-    job = Reconstructor(
-        load_calibration(calibration), preset, backend, smoothing, t0, line_time, png, unshuffled
-    )
+    method = Method(preset, backend, smoothing)
+    job = Reconstructor(load_calibration(calibration), method, t0, line_time, align, png, unshuffled)
     status = 0
     for raw, exr in zip(raws, destinations(raws, output), strict=True):
         started = time.perf_counter()

@@ -1,8 +1,8 @@
 """Capture, solve and publish, each on a thread of its own, with at most one frame waiting between them."""
 
+import logging
 import threading
 import time
-from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,6 +12,7 @@ from grrd.daemon.handover import Slot
 from grrd.daemon.head import Head
 from grrd.daemon.pulse import Pulse
 from grrd.daemon.status import Status
+from grrd.daemon.workers import Workers
 from grrd.errors import GrrdError
 from grrd.model.choices import Preset
 from grrd.model.frame import RawFrame
@@ -22,6 +23,8 @@ _MOMENT = 0.1
 _PAPER_ALLOWANCE = 900.0
 """The published solver takes minutes for a frame, which is no hang."""
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(eq=False)
 class _Job:
@@ -31,7 +34,7 @@ class _Job:
     frame: RawFrame
     head: Head
     since: float
-    saturated: float = 0.0
+    assessed: dict[str, Any] = field(default_factory=dict)
     timings: dict[str, float] = field(default_factory=dict)
 
     def ends(self, stage: str) -> None:
@@ -44,7 +47,7 @@ class _Job:
             "time_ns": self.frame.time_ns,
             "t0": self.frame.shutter.t0,
             "line_time": self.frame.shutter.line_time,
-            "saturated": self.saturated,
+            **self.assessed,
             "calibration": self.head.calibration_id,
             "source": self.frame.source,
             "preset": self.head.settings.preset.value,
@@ -53,10 +56,10 @@ class _Job:
 
 
 class Pipeline:
-    def __init__(self, head: Head, status: Status, on_solved: Callable[[], None]) -> None:
+    def __init__(self, head: Head, status: Status, workers: Workers) -> None:
         self.head = status.head = head
         self.pulses = {"capture": Pulse(), "solve": Pulse()}
-        self._status, self._on_solved = status, on_solved
+        self._status, self._workers = status, workers
         self._captured: Slot[_Job] = Slot()
         self._solved: Slot[tuple[_Job, Picture]] = Slot()
         self._offers: Slot[tuple[Head, Future[None]]] = Slot()
@@ -86,11 +89,15 @@ class Pipeline:
             with self.pulses["solve"].working(
                 _PAPER_ALLOWANCE if head.settings.preset is Preset.PAPER else 0
             ):
-                job.saturated = head.solver.solve(frame.counts, frame.shutter, picture, follows=True)
+                found = head.follower.develop(frame, picture)
+            job.assessed = found.facts()
+            self._status.note(found, frame.shutter)
             job.ends("solve")
             head.raw_buffers.give_back(frame.counts)
             self._solved.put((job, picture), wait=True)
-            self._on_solved()
+            self._workers.ring()
+            if not self._workers.is_running("align") and (correction := head.follower.correction()):
+                self._workers.spawn("align", correction)
 
     def publish_frame(self, publisher: Publisher) -> None:
         """Send the solved frame, if there is one."""
@@ -123,7 +130,18 @@ class Pipeline:
         job = _Job(self._status.captured, frame, self.head, exposure_began)
         job.ends("capture")
         self._status.captured += 1
+        self._steer(frame)
         return job
+
+    def _steer(self, frame: RawFrame) -> None:
+        exposure, camera = self.head.exposure, self.head.camera
+        if exposure is None or (line_times := camera.line_times) is None:
+            return
+        if shutter := exposure.steer(frame.counts, frame.shutter, line_times):
+            try:
+                camera.set_shutter(shutter)
+            except GrrdError as error:
+                log.warning("The exposure stays as it is: %s", error)
 
     def _adopt_offer(self) -> bool:
         if (offer := self._offers.poll()) is None:

@@ -93,7 +93,7 @@ class Daemon:
 
     def _start_and_solve(self, publishes: str, listens: str) -> None:
         head = open_head(self._settings, lambda stage: setattr(self.status, "stage", stage))
-        self._pipeline = pipeline = Pipeline(head, self.status, self._workers.ring)
+        self._pipeline = pipeline = Pipeline(head, self.status, self._workers)
         if not self._workers.stop_requested:
             log.info("Solving %s; publishing on %s, control on %s", head.description, publishes, listens)
             del head  # A reload must be able to free it.

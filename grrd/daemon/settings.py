@@ -10,7 +10,8 @@ from grrd.camera.vimba.setup import FREE, SOFTWARE
 from grrd.errors import InputError
 from grrd.files.text import Seconds, read_toml, validated
 from grrd.model.choices import LEAST_SMOOTHING, MOST_SMOOTHING, Backend, Preset
-from grrd.model.shutter import LONGEST_TIME, SHORTEST_TIME
+from grrd.model.shutter import LONGEST_TIME, SHORTEST_TIME, Shutter
+from grrd.sim.faults import Faults
 from grrd.wire.endpoints import DEFAULT_CONTROL, DEFAULT_PUBLISH, checked_endpoint, is_local
 from grrd.wire.messages import WireType
 
@@ -30,6 +31,11 @@ def _checked_trigger(text: str) -> str:
     return text.lower()
 
 
+def _checked_faults(text: str) -> str:
+    Faults.parse(text)
+    return text
+
+
 def _checked_path(value: object) -> object:
     if not isinstance(value, str | Path) or value == "" or "\0" in str(value):
         raise InputError(f"{value!r} is not the name of a file")
@@ -46,10 +52,16 @@ class _EachSetting(BaseModel):
     calibration: FileName | None = None
     camera: Annotated[str, AfterValidator(_checked_camera)] = "sim"
     scene: FileName | None = None
+    faults: Annotated[str, AfterValidator(_checked_faults)] = ""
     t0: Annotated[Seconds, Field(ge=SHORTEST_TIME, le=LONGEST_TIME)] | None = None
     line_time: Annotated[Seconds, Field(ge=0, le=LONGEST_TIME)] | None = None
     fps: float | None = Field(default=None, ge=0, strict=True)
     frames: int | None = Field(default=None, ge=1, strict=True)
+
+    auto_exposure: bool | None = Field(default=None, strict=True)
+    saturation: float = Field(default=0.07, ge=0.002, le=0.5, strict=True)
+    max_frame_time: Annotated[Seconds, Field(ge=1e-5, le=10)] | None = None
+    track_drift: bool = Field(default=True, strict=True)
 
     trigger: Annotated[str, AfterValidator(_checked_trigger)] = SOFTWARE
     measured_line_time: Annotated[Seconds, Field(ge=SHORTEST_TIME, le=LONGEST_TIME)] | None = None
@@ -78,12 +90,38 @@ class Settings(_EachSetting):
     def is_lossless(self) -> bool:
         return self.fps == 0
 
+    @property
+    def steers_exposure(self) -> bool:
+        is_by_hand = (self.t0, self.line_time, self.measured_line_time) != (None, None, None)
+        by_default = self.camera_kind != "replay" and not is_by_hand
+        return by_default if self.auto_exposure is None else self.auto_exposure
+
+    def frame_time(self, own: Shutter, rows: int) -> float:
+        """The longest that automatic exposure may take, for a camera with this shutter of its own."""
+        longest = self.max_frame_time or own.but(self.t0, self.line_time).longest(rows)
+        return min(longest, 1 / self.fps) if self.fps else longest
+
+    def first_shutter(self, own: Shutter, rows: int) -> Shutter:
+        shutter = own.but(self.t0, self.line_time)
+        share = min(self.frame_time(own, rows) / shutter.longest(rows), 1) if self.steers_exposure else 1
+        return Shutter(max(shutter.t0 * share, SHORTEST_TIME), shutter.line_time * share)
+
+    @model_validator(mode="after")
+    def _exposure_agrees(self) -> "Settings":
+        if self.auto_exposure and self.camera_kind == "replay":
+            raise InputError("auto_exposure: replayed frames are exposed already")
+        if self.auto_exposure and (self.measured_line_time or self.line_time == 0):
+            raise InputError("auto_exposure: it changes the line time, so that cannot be 0 or a measured one")
+        return self
+
     @model_validator(mode="after")
     def _agree(self) -> "Settings":
         if self.camera_kind != "sim" and self.calibration is None:
             raise InputError(f"calibration: the {self.camera_kind} camera needs one; give --calibration")
         if self.camera_kind != "sim" and self.scene is not None:
             raise InputError(f"scene: only the sim camera looks at one, and the camera is {self.camera_kind}")
+        if self.camera_kind != "sim" and self.faults:
+            raise InputError(f"faults: only the sim camera takes them, and the camera is {self.camera_kind}")
         if self.camera_kind == "vimba" and self.trigger != SOFTWARE and self.fps is not None:
             raise InputError(
                 f"fps: only the software trigger can keep a rate, and the trigger is {self.trigger}"

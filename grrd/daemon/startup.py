@@ -1,33 +1,45 @@
-"""From settings to a calibration, a camera and a solver.
+"""From settings to a calibration, a camera and an imager.
 
 Imports wait until they are needed: they are a third of a start, and `status` should be out before them.
 """
 
 import importlib
+import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from grrd.camera.camera import Camera
 from grrd.camera.vimba.setup import Setup
 from grrd.daemon.head import Head
 from grrd.daemon.settings import Settings
+from grrd.daemon.state import DriftStore
+from grrd.errors import GrrdError
 from grrd.model.calibration import Calibration
-from grrd.model.shutter import PROTOTYPE_SHUTTER
-from grrd.solve.solver import Solver
+from grrd.model.drift import NO_DRIFT
+from grrd.model.shutter import PROTOTYPE_SHUTTER, Shutter
+
+if TYPE_CHECKING:
+    from grrd.daemon.follower import DriftFollower
 
 # Small enough that simulating and solving both keep the sensor's rate on two cores.
 DEMO_SCENE = "200x200"
 
 Report = Callable[[str], None]
 
+log = logging.getLogger(__name__)
+
 
 def open_head(settings: Settings, report: Report = lambda _: None, running: Head | None = None) -> Head:
-    """What a running head has already is used again: its solver, and a real camera."""
+    """What a running head has already is used again: its operator, and a real camera."""
     calibration = None if settings.calibration is None else _load(settings.calibration, report)
     camera: Camera
+    own_shutter, take_over = PROTOTYPE_SHUTTER, lambda: None
     if calibration is None or settings.camera_kind == "sim":
-        calibration, camera = _open_simulated(settings, calibration, report)
+        calibration, camera, own_shutter = _open_simulated(settings, calibration, report)
     elif settings.camera_kind == "replay":
         from grrd.camera.replay import ReplayCamera
 
@@ -39,17 +51,72 @@ def open_head(settings: Settings, report: Report = lambda _: None, running: Head
 
         setup = camera_setup(settings, calibration)
         if running is not None and isinstance(real := running.camera, VimbaCamera):
-            solver = _solver(settings, calibration, running)
-            return Head(settings, calibration, real, solver, take_over=lambda: real.change(setup))
-        camera = VimbaCamera(setup)
+            camera = real
+            setup = (
+                replace(setup, shutter=real.setup.shutter)
+                if settings.steers_exposure and running.exposure
+                else setup
+            )
+            take_over = partial(real.change, setup)
+        else:
+            camera = VimbaCamera(setup)
     report("preparing the solver; the first start on a machine also compiles its kernels")
-    return Head(settings, calibration, camera, _solver(settings, calibration, running))
+    path, wanted = settings.calibration, calibration.id
+    # An open file would hide a new one that is copied over it, so it is opened again when it is needed.
+    reopen = partial(_same, calibration) if path is None else partial(_reopen, path, wanted)
+    follower = open_follower(settings, lambda: calibration, calibration.id, reopen, running)
+    return assemble(settings, camera, own_shutter, follower, take_over)
+
+
+def assemble(
+    settings: Settings,
+    camera: Camera,
+    own_shutter: Shutter,
+    follower: "DriftFollower",
+    take_over: Callable[[], None],
+) -> Head:
+    from grrd.adapt.exposure import Aim, AutoExposure
+
+    exposure, imager = None, follower.imager
+    if settings.steers_exposure:
+        rows = imager.sensor.size.height
+        shutter = settings.first_shutter(own_shutter, rows)
+        aim = Aim(settings.saturation, settings.frame_time(own_shutter, rows), shutter.t0 / shutter.line_time)
+        exposure = AutoExposure(imager.tiles, imager.sensor, aim)
+    return Head(settings, camera, follower, exposure, take_over)
+
+
+def open_follower(
+    settings: Settings,
+    calibration: Callable[[], Calibration],
+    calibration_id: str,
+    reopen: Callable[[], Calibration],
+    running: Head | None,
+) -> "DriftFollower":
+    from threadpoolctl import threadpool_limits
+
+    from grrd.adapt.imager import Imager, Method
+    from grrd.daemon.follower import DriftFollower
+
+    # Its threads spin between the small products of each frame, on the cores that the solver needs.
+    threadpool_limits(1, "blas")
+    method = Method(settings.preset, settings.backend, settings.smoothing)
+    store = DriftStore(calibration_id, settings.camera_kind) if settings.track_drift else None
+    before = running.follower.imager if running and running.calibration_id == calibration_id else None
+    if running and before and running.settings.camera_kind == settings.camera_kind and store:
+        drift = before.drift
+    elif drift := store.load() if store else NO_DRIFT:
+        log.info("Starting from the stored drift of %s", drift)
+    if before is None or before.drift != drift:
+        return DriftFollower(Imager(calibration(), method, drift), reopen, store)
+    imager = before if before.method == method else Imager(calibration(), method, drift, before.tiles)
+    return DriftFollower(imager, reopen, store)
 
 
 def camera_setup(settings: Settings, calibration: Calibration) -> Setup:
     return Setup(
         calibration.sensor,
-        PROTOTYPE_SHUTTER.but(settings.t0, settings.line_time),
+        settings.first_shutter(PROTOTYPE_SHUTTER, calibration.sensor.size.height),
         settings.camera_argument,
         None if settings.allow_other_serial else calibration.camera.serial,
         calibration.camera.black_level,
@@ -68,27 +135,24 @@ def _load(path: Path, report: Report) -> Calibration:
         return calibration.result()
 
 
-def _solver(settings: Settings, calibration: Calibration, running: Head | None) -> Solver:
-    from grrd.solve.select import open_solver
+def _same(calibration: Calibration) -> Calibration:
+    return calibration
 
-    def choices(of: Settings) -> tuple[object, ...]:
-        return of.preset, of.backend, of.smoothing
 
-    if (
-        running
-        and running.calibration_id == calibration.id
-        and choices(running.settings) == choices(settings)
-    ):
-        return running.solver
-    return open_solver(calibration, settings.preset, settings.backend, settings.smoothing)
+def _reopen(path: Path, calibration_id: str) -> Calibration:
+    calibration = _load(path, lambda _: None)
+    if calibration.id != calibration_id:
+        raise GrrdError(f"{path}: holds another calibration now; reload the daemon")
+    return calibration
 
 
 def _open_simulated(
     settings: Settings, calibration: Calibration | None, report: Report
-) -> tuple[Calibration, Camera]:
+) -> tuple[Calibration, Camera, Shutter]:
     from grrd.camera.simulated import SimulatedCamera
     from grrd.files.pictures import read_picture
     from grrd.sim.endoscope import Endoscope
+    from grrd.sim.faults import Faults
     from grrd.sim.head import SimulatedHead, synthesise
     from grrd.sim.recipe import load_recipe
     from grrd.sim.scenes import PannedPicture
@@ -100,4 +164,5 @@ def _open_simulated(
     else:
         head = SimulatedHead.behind(calibration)
     scene = Endoscope(head.scene) if picture is None else PannedPicture(picture, head.scene)
-    return calibration, SimulatedCamera(head, scene, head.shutter.but(settings.t0, settings.line_time))
+    shutter = settings.first_shutter(head.shutter, head.sensor.size.height)
+    return calibration, SimulatedCamera(head, scene, shutter, Faults.parse(settings.faults)), head.shutter

@@ -3,13 +3,20 @@
 import secrets
 import time
 from collections import deque
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from grrd.camera.camera import Health
 from grrd.daemon.head import Head
 from grrd.daemon.settings import Settings
+from grrd.model.shutter import Shutter
+
+if TYPE_CHECKING:
+    from grrd.adapt.assessment import Assessment, Fault
 
 _RATE_FRAMES = 16
+_LINGERS = 1.0
+"""Seconds. What shows in only some frames is reported steadily, and no status message misses it."""
+_OF_THE_LAST_FRAME = "t0", "line_time", "saturated", "misfit", "fault", "drift", "black", "stray", "flicker"
 
 
 class Status:
@@ -26,6 +33,19 @@ class Status:
         self.captured = self.dropped = self.published = self.reloads = 0
         self._first_settings, self._started = settings, time.monotonic()
         self._published_at: deque[float] = deque(maxlen=_RATE_FRAMES)
+        self._last_frame: dict[str, Any] = dict.fromkeys(_OF_THE_LAST_FRAME)
+        self._fault: Fault | None = None
+        self._flicker: float | None = None
+        self._fault_at = self._flicker_at = 0.0
+
+    def note(self, found: "Assessment", shutter: Shutter) -> None:
+        now = time.monotonic()
+        if found.fault or now > self._fault_at + _LINGERS:
+            self._fault, self._fault_at = found.fault, now
+        if found.flicker or now > self._flicker_at + _LINGERS:
+            self._flicker, self._flicker_at = found.flicker, now
+        lingering = {"fault": self._fault and self._fault.value, "flicker": self._flicker}
+        self._last_frame = {"t0": shutter.t0, "line_time": shutter.line_time} | found.facts() | lingering
 
     @property
     def condition(self) -> tuple[str, str]:
@@ -37,6 +57,14 @@ class Status:
             state, detail = "degraded", f"{self.stuck} is stuck"
         elif trouble := head.camera.health.trouble:
             state, detail = trouble.state, trouble.detail
+        elif fault := self._fault:
+            state, detail = "degraded", fault.explanation
+        if error := head.follower.error:
+            detail += f"; the drift cannot be corrected: {error}"
+        if self._flicker:
+            detail += "; the light flickers"
+        if limit := head.exposure and head.exposure.limit:
+            detail += f"; {limit.explanation}"
         if self.reload_error:
             detail += f"; the reload failed, so the old settings stay: {self.reload_error}"
         return state, detail
@@ -60,12 +88,13 @@ class Status:
     def fields(self) -> dict[str, Any]:
         head, (state, detail) = self.head, self.condition
         settings, health = (head.settings, head.camera.health) if head else (self._first_settings, Health())
+        limit = head and head.exposure and head.exposure.limit
         return {
             "run": self.run,
             "time_ns": time.time_ns(),
             "state": state,
             "detail": detail,
-            "backend": head.solver.backend if head else settings.backend.value,
+            "backend": head.follower.imager.backend if head else settings.backend.value,
             "camera": settings.camera_kind,
             "preset": settings.preset.value,
             "calibration": head.calibration_id if head else None,
@@ -78,4 +107,7 @@ class Status:
             "reloads": self.reloads,
             "reload_error": self.reload_error,
             "uptime": self.uptime,
+            "auto_exposure": settings.steers_exposure,
+            "exposure_limit": limit.value if limit else None,
+            **self._last_frame,
         }

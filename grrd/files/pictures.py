@@ -37,6 +37,19 @@ def write_exr(path: Path, picture: Picture, attributes: dict[str, Any] | None = 
     write_pixels(path, picture.astype(np.float32, copy=False), {"compression": "zip", **(attributes or {})})
 
 
+def exr_attributes(facts: dict[str, Any], prefix: str = "grrd:") -> dict[str, Any]:
+    """A frame's facts, flattened: `drift.x` for a key of a map, and nothing for a nil."""
+    flat: dict[str, Any] = {}
+    for name, value in facts.items():
+        if isinstance(value, dict):
+            flat |= exr_attributes(value, f"{prefix}{name}.")
+        elif value is not None:
+            # EXR's integers have 32 bits, which is too few for a time.
+            is_plain = isinstance(value, float) or (isinstance(value, int) and abs(value) < 2**31)
+            flat[prefix + name] = value if is_plain else str(value)
+    return flat
+
+
 def write_tone_mapped(path: Path, picture: Picture) -> None:
     write_pixels(path, tone_map(picture))
 

@@ -24,7 +24,7 @@ class Endoscope:
         half = max(scene.shape) / 2
         self._x, self._y = (x + 0.5 - scene.width / 2) / half, (y + 0.5 - scene.height / 2) / half
 
-    def view(self, frame: int) -> Picture:
+    def view(self, frame: float) -> Picture:
         sway = np.sin(np.array([frame / 37, frame / 53 + 1, frame / 71], np.float64)).astype(np.float32)
         # The tube bends: its far end lies off the middle, and its near wall does not.
         far = np.exp(-1.5 * (self._x**2 + self._y**2))

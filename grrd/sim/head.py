@@ -16,7 +16,7 @@ from grrd.model.matrix import MatrixInMemory
 from grrd.model.sensor import Cfa, Sensor
 from grrd.model.shutter import Shutter
 from grrd.model.size import Size
-from grrd.sim.optics import build_optics
+from grrd.sim.optics import FibreEnds, build_optics
 from grrd.sim.readout import read_out
 from grrd.sim.recipe import PROTOTYPE_FIRST_EXPOSURE, PROTOTYPE_LAST_EXPOSURE, Recipe
 
@@ -26,7 +26,7 @@ _FILL_TIME = 0.05
 
 @dataclass(frozen=True, eq=False)
 class SimulatedHead:
-    """The true optics are `spots @ sight`, and `stray_light` of that light falls evenly on the sensor."""
+    """The true optics are `spots @ sight`, and `stray_light` of that light is strewn over the sensor."""
 
     sensor: Sensor
     scene: Size
@@ -35,6 +35,9 @@ class SimulatedHead:
     spots: Sparse
     stray_light: float = 0.0
     hot_sites: Array = field(default_factory=lambda: np.empty(0, np.int32))
+    fibre_ends: FibreEnds | None = None
+    stray_pattern: Floats = field(default_factory=lambda: np.ones((1, 1), np.float32))
+    """Over the sites, with a mean of 1."""
 
     @classmethod
     def from_recipe(cls, recipe: Recipe) -> "SimulatedHead":
@@ -55,6 +58,7 @@ class SimulatedHead:
             optics.spots,
             recipe.stray_light,
             np.sort(hot_sites).astype(np.int32),
+            optics.fibre_ends,
         )
 
     @classmethod
@@ -87,8 +91,13 @@ class SimulatedHead:
     def expose(
         self, radiance: Picture, shutter: Shutter, random: np.random.Generator, out: Counts | None = None
     ) -> Counts:
+        return self.read(self.flux(radiance), shutter.exposures(self.sensor.size.height), random, out)
+
+    def read(
+        self, flux: Floats, exposures: Array, random: np.random.Generator, out: Counts | None = None
+    ) -> Counts:
         counts = self.sensor.new_frame() if out is None else out
-        read_out(self.flux(radiance), self.sensor, shutter, random, counts)
+        read_out(flux, self.sensor, exposures, random, counts)
         counts.reshape(self.sensor.size.area, -1)[self.hot_sites] = self.sensor.full_scale
         return counts
 
@@ -103,8 +112,8 @@ class SimulatedHead:
             flux = self._filtered_spots @ (self.sight @ points).ravel()
         frame: Floats = flux.reshape(self.sensor.frame_shape)
         if self.stray_light:
-            for samples in self._by_colour(frame):
-                samples += self.stray_light / (1 - self.stray_light) * samples.mean()
+            for samples, pattern in self._by_colour(frame):
+                samples += self.stray_light / (1 - self.stray_light) * samples.mean() * pattern
         return frame
 
     def gain_for(
@@ -137,11 +146,14 @@ class SimulatedHead:
         shape = (self.spots.shape[0], 3 * self.spots.shape[1])
         return sparse.csr_array((self.spots.data, columns, self.spots.indptr), shape=shape)
 
-    def _by_colour(self, frame: Floats) -> Iterator[Floats]:
+    def _by_colour(self, frame: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Each colour's samples, and the stray light's pattern on them."""
+        pattern = np.broadcast_to(self.stray_pattern, self.sensor.size.shape)
         if self.sensor.cfa.is_bayer:
-            yield from (frame[row::2, column::2] for row in (0, 1) for column in (0, 1))
+            places = (np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1))
+            yield from ((frame[place], pattern[place]) for place in places)
         else:
-            yield from np.moveaxis(np.atleast_3d(frame), 2, 0)
+            yield from ((samples, pattern) for samples in np.moveaxis(np.atleast_3d(frame), 2, 0))
 
 
 def synthesise(recipe: Recipe) -> tuple[SimulatedHead, Calibration]:

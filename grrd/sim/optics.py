@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from grrd.arrays import Array, Sparse
+from grrd.model.drift import Drift
 from grrd.model.size import Size
 from grrd.sim.recipe import Recipe
 
@@ -23,6 +24,21 @@ class Optics:
     """(fibres, points): what each fibre takes from the scene. A row sums to the fibre's gain."""
     spots: Sparse
     """(sites, fibres): where each fibre's light lands. A spot's centre has the value 1."""
+    fibre_ends: "FibreEnds | None"
+    """An ideal shuffle has none."""
+
+
+@dataclass(frozen=True, eq=False)
+class FibreEnds:
+    places: Array
+    """(fibres, 2): x and y, in sites."""
+    sigma: float
+    cutoff: float
+
+    def spots(self, sensor: Size, drift: Drift) -> Sparse:
+        moved = drift.moved(self.places @ [1, 1j], sensor)
+        spots = _gaussians(np.stack([moved.real, moved.imag], axis=1), self.sigma, self.cutoff, sensor)
+        return sparse.csr_array(spots.T, dtype=np.float32)
 
 
 def build_optics(recipe: Recipe, random: np.random.Generator) -> Optics:
@@ -39,17 +55,17 @@ def build_optics(recipe: Recipe, random: np.random.Generator) -> Optics:
     if recipe.optics == "bonded":
         sensor, exits = Size(2 * scene.width, 2 * scene.height), 2 * exits + 0.5
         exits = exits + random.normal(0, 0.1, exits.shape)
-    if recipe.optics in ("scrambled", "bonded"):
-        spots = _gaussians(exits, recipe.spot_sigma, recipe.spot_cutoff, sensor).T
-    else:
-        spots = sparse.eye_array(scene.area, format="csc")[:, places]
 
     if recipe.crosstalk:
         sight = _leaks(exits, recipe.crosstalk) @ sight
     gains = np.maximum(random.normal(1, recipe.gain_spread, len(exits)), 0.1)
     working = np.flatnonzero(random.random(len(exits)) >= recipe.broken_fibres)
     sight = sparse.csr_array(sparse.diags_array(gains) @ sight, dtype=np.float32)[working]
-    return Optics(sensor, sight, sparse.csr_array(spots[:, working], dtype=np.float32))
+    if recipe.optics in ("scrambled", "bonded"):
+        ends = FibreEnds(exits[working], recipe.spot_sigma, recipe.spot_cutoff)
+        return Optics(sensor, sight, ends.spots(sensor, Drift()), ends)
+    spots = sparse.eye_array(scene.area, format="csc")[:, places[working]]
+    return Optics(sensor, sight, sparse.csr_array(spots, dtype=np.float32), None)
 
 
 def _scrambled_bundle(recipe: Recipe, random: np.random.Generator) -> tuple[Size, Array, Array]:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from grrd.arrays import Counts, Floats
+from grrd.arrays import Array, Counts, Floats
 from grrd.model.sensor import Sensor
-from grrd.model.shutter import Shutter
 
 _SAMPLES_PER_BAND = 1 << 16
 
@@ -14,11 +13,11 @@ _GAUSSIAN_READ_ELECTRONS = 5.0
 
 
 def read_out(
-    flux: Floats, sensor: Sensor, shutter: Shutter, random: np.random.Generator, frame: Counts
+    flux: Floats, sensor: Sensor, exposures: Array, random: np.random.Generator, frame: Counts
 ) -> None:
-    """Write the frame that a flux in counts per second gives."""
+    """Write the frame that a flux in counts per second gives, with these seconds for each row."""
     rows = flux.reshape(sensor.size.height, -1)
-    exposures = shutter.exposures(len(rows)).astype(np.float32)[:, None]
+    exposures = exposures.astype(np.float32)[:, None]
     counts = frame.reshape(rows.shape)
     step = max(_SAMPLES_PER_BAND // rows.shape[1], 1)
     for first in range(0, len(rows), step):

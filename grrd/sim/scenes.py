@@ -13,7 +13,7 @@ _PAN_FRAMES = 180
 
 
 class MovingScene(Protocol):
-    def view(self, frame: int) -> Picture:
+    def view(self, frame: float) -> Picture:
         """The radiance at this frame, in any unit."""
 
 
@@ -26,6 +26,6 @@ class PannedPicture:
         # Cut to the scene's proportions and to twice its resolution once, so that each view is cheap.
         self._picture = fit_to_scene(picture, room)
 
-    def view(self, frame: int) -> Picture:
+    def view(self, frame: float) -> Picture:
         angle = 2 * math.pi * frame / _PAN_FRAMES
         return fit_to_scene(self._picture, self._scene, _PAN_ZOOM, (math.sin(angle), -math.cos(angle)))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from grrd.arrays import Counts, Picture
+from grrd.arrays import Counts, Floats, Picture
 from grrd.solve.motion import Carry
 from grrd.solve.noise import SampleModel
 from grrd.solve.schedule import Step
@@ -14,10 +14,12 @@ Numbers = TypeVar("Numbers", bound=tuple[Any, ...])
 
 
 class Exposure(NamedTuple):
-    """The shutter in the solver's units, where `x = 1` is the faintest light that the last row can tell."""
+    """A frame's conditions in the solver's units, where `x = 1` is the faintest light that it can tell."""
 
-    first: float
-    per_row: float
+    strips: Floats
+    """(strips, 2, 16): for each row of tiles, its lanes' exposures, and then their added black level."""
+    stray: Floats
+    """(cells, 4): the stray light's flux."""
     unit: float
     """The radiance of `x = 1`."""
 

@@ -10,13 +10,16 @@ With `A = S P`, weights `w` from the noise model, and `z = log(1 + x)`, each ste
 import math
 from enum import Enum, auto
 
+import numpy as np
+
 from grrd.arrays import Counts, Picture
 from grrd.model.sensor import Cfa, Sensor
 from grrd.model.shutter import Shutter
+from grrd.solve.conditions import IDEAL, STRAY_GRID, Conditions
 from grrd.solve.engine import Engine, Exposure
 from grrd.solve.noise import SampleModel
 from grrd.solve.schedule import Plan, Step
-from grrd.solve.tiles import TileMatrix
+from grrd.solve.tiles import LANES, TileMatrix
 
 
 class Effort(Enum):
@@ -31,14 +34,24 @@ class FistaSolver:
         self.backend = engine.backend
         self._engine, self._sensor, self._plan = engine, sensor, plan
         self._typical_total, self._lit_samples = matrix.typical_total, matrix.lit_samples
-        self._model = SampleModel.of(sensor, matrix.entry_error)
+        self._model = SampleModel.of(sensor, matrix.entry_error, matrix.is_redundant)
+        self._strip_rows = matrix.shape.strip_rows(sensor.size.height)
+        self._stray = np.empty((math.prod(STRAY_GRID), 4), np.float32)
         self._last_shutter: Shutter | None = None
         self.effort = Effort.COLD
         """What the last frame took."""
 
-    def solve(self, counts: Counts, shutter: Shutter, picture: Picture, *, follows: bool = False) -> float:
-        engine, plan = self._engine, self._plan
-        engine.load(self._sensor.as_counts(counts), self._exposure(shutter), self._model.saturates_at)
+    def solve(
+        self,
+        counts: Counts,
+        shutter: Shutter,
+        picture: Picture,
+        *,
+        follows: bool = False,
+        conditions: Conditions = IDEAL,
+    ) -> float:
+        engine, plan, exposure = self._engine, self._plan, self._exposure(shutter, conditions)
+        engine.load(self._sensor.as_counts(counts), exposure, self._model.saturates_at)
         if follows and plan.warm and shutter == self._last_shutter:
             self.effort, outcome = Effort.WARM, engine.perform(self._follow, picture)
             if outcome.unsettled_values > plan.cut * picture.size:
@@ -75,7 +88,11 @@ class FistaSolver:
         for step in steps:
             self._engine.iterate(self._model.with_trust(step.trust), step)
 
-    def _exposure(self, shutter: Shutter) -> Exposure:
-        per_second = math.sqrt(self._model.dark_variance) / shutter.longest(self._sensor.size.height)
-        unit = per_second / self._typical_total
-        return Exposure(shutter.t0 * per_second, shutter.line_time * per_second, unit)
+    def _exposure(self, shutter: Shutter, conditions: Conditions) -> Exposure:
+        rows, background = self._sensor.size.height, conditions.background
+        per_second = math.sqrt(self._model.dark_variance) / shutter.longest(rows)
+        strips = np.empty((len(self._strip_rows), 2, LANES), np.float32)
+        strips[:, 0] = (conditions.exposures(shutter, rows) * per_second)[self._strip_rows]
+        strips[:, 1] = np.tile(background.black, 4)
+        stray = np.divide(background.stray.reshape(-1, 4), np.float32(per_second), out=self._stray)
+        return Exposure(strips, stray, per_second / self._typical_total)

@@ -7,6 +7,14 @@ import numpy as np
 
 from grrd.model.sensor import Sensor
 
+OUTLIER_MISMATCH = 0.03
+"""The relative error that the test for outliers allows for."""
+
+_OUTLIER_LIMIT = 3.0
+# In units of the dark noise.
+_BLACK_BELOW, _LIT_ABOVE = 3.0, 8.0
+_NEVER = 1e30
+
 
 class Trust(NamedTuple):
     """What a step allows for beyond the sensor's noise."""
@@ -16,6 +24,8 @@ class Trust(NamedTuple):
     saturated_weight: float = 1.0
     saturated_level: float = 1.0
     """A saturated sample is taken to be at least this many times full scale."""
+    spots_outliers: bool = False
+    """It takes an estimate that is nearly right."""
 
 
 class SampleModel(NamedTuple):
@@ -33,10 +43,15 @@ class SampleModel(NamedTuple):
     saturated_weight: float
     entry_variance: float
     """Of a faint entry of `P`, in the tiles' units. Every point of a sample's tile adds its share."""
+    black_below: float
+    lit_above: float
+    """A sample is dead if it is black where both the prediction and its tile's other samples are lit."""
+    outlier_limit: float
+    """A residual beyond this many times its noise plus its tile's mean loses its weight. 0 spares all."""
 
     @classmethod
-    def of(cls, sensor: Sensor, entry_error: float = 0.0) -> "SampleModel":
-        threshold = sensor.full_scale - 0.5
+    def of(cls, sensor: Sensor, entry_error: float = 0.0, is_redundant: bool = False) -> "SampleModel":
+        threshold, dark_noise = sensor.full_scale - 0.5, math.sqrt(sensor.dark_variance)
         return cls(
             black_level=float(sensor.black_level),
             dark_variance=sensor.dark_variance,
@@ -47,6 +62,9 @@ class SampleModel(NamedTuple):
             saturated_bound=threshold - sensor.black_level,
             saturated_weight=1.0,
             entry_variance=entry_error**2,
+            black_below=_BLACK_BELOW * dark_noise,
+            lit_above=_LIT_ABOVE * dark_noise if is_redundant else _NEVER,
+            outlier_limit=_OUTLIER_LIMIT if is_redundant else 0.0,
         )
 
     def with_trust(self, trust: Trust) -> "SampleModel":
@@ -54,6 +72,7 @@ class SampleModel(NamedTuple):
             mismatch_variance=trust.mismatch**2,
             saturated_weight=trust.saturated_weight,
             saturated_bound=self.saturated_bound * trust.saturated_level,
+            outlier_limit=self.outlier_limit * trust.spots_outliers,
         )
 
 

@@ -21,6 +21,7 @@ from grrd.errors import InputError
 from grrd.model.calibration import Calibration
 from grrd.model.sensor import Cfa
 from grrd.model.shutter import Shutter
+from grrd.solve.conditions import IDEAL, Conditions
 
 ITERATIONS = 300
 BUNDLE_TAU = 3e-4
@@ -163,8 +164,16 @@ class PaperSolver:
         self._namespace, self._sensor, self._iterations = namespace, calibration.sensor, iterations
         self._range = self._sensor.full_scale - self._sensor.black_level
 
-    def solve(self, counts: Counts, shutter: Shutter, picture: Picture, *, follows: bool = False) -> float:
-        """Implements `Solver`. As published, it never starts from the frame before."""
+    def solve(
+        self,
+        counts: Counts,
+        shutter: Shutter,
+        picture: Picture,
+        *,
+        follows: bool = False,
+        conditions: Conditions = IDEAL,
+    ) -> float:
+        """Implements `Solver`. As published, it heeds neither the frame before nor the conditions."""
         counts = self._sensor.as_counts(counts)
         picture[...] = self.radiance(
             next(itertools.islice(self.iterates(counts, shutter), self._iterations, None))

@@ -40,7 +40,11 @@ def _warm_step(gain: float, strength: float, trust: Trust) -> Step:
 
 
 def _best_step(index: int) -> Step:
-    trust = Trust(0.005 * 1.4 ** max(0, 4 - index), saturated_weight=0.2 if index < 5 else 1.0)
+    trust = Trust(
+        0.005 * 1.4 ** max(0, 4 - index),
+        saturated_weight=0.2 if index < 5 else 1.0,
+        spots_outliers=index >= 3,
+    )
     return Step(Stride(1.3, 0.5, 0.5), Prior(), chebyshev(0.3), trust, every_block=True)
 
 

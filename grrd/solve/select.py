@@ -13,6 +13,7 @@ from grrd.solve.fista import FistaSolver
 from grrd.solve.paper import SCIPY, PaperSolver
 from grrd.solve.presets import plan_for
 from grrd.solve.solver import Solver
+from grrd.solve.tiles import TileMatrix
 from grrd.solve.tiling import build_tiles
 from grrd.solve.trial import rehearse, trial_calibration
 from grrd.solve.trim import trimmed
@@ -21,13 +22,28 @@ log = logging.getLogger(__name__)
 
 
 def open_solver(
-    calibration: Calibration, preset: Preset, backend: Backend = Backend.CPU, smoothing: float = 1.0
+    calibration: Calibration,
+    preset: Preset,
+    backend: Backend = Backend.CPU,
+    smoothing: float = 1.0,
+    tiles: TileMatrix | None = None,
 ) -> Solver:
-    """Its kernels are compiled by the time it is returned."""
-    on_cpu = partial(_make_solver, None, preset, smoothing)
+    """Its kernels are compiled by the time it is returned. `tiles` are the calibration's, if at hand."""
+
+    def make(device: Device | None, of: Calibration) -> Solver:
+        if preset is Preset.PAPER:
+            return trimmed(
+                PaperSolver(of, SCIPY if device is None else device.namespace, smoothing=smoothing), of
+            )
+        matrix = tiles if tiles and of is calibration else build_tiles(of)
+        head = matrix, of.sensor, of.scene
+        engine = CpuEngine(*head) if device is None else CudaEngine(device, *head)
+        return trimmed(FistaSolver(engine, matrix, of.sensor, plan_for(preset, smoothing)), of)
+
+    on_cpu = partial(make, None)
     if backend is not Backend.CPU:
         try:
-            return GuardedSolver(calibration, partial(_make_solver, find_device(), preset, smoothing), on_cpu)
+            return GuardedSolver(calibration, partial(make, find_device()), on_cpu)
         except GpuUnusable as error:
             if backend is Backend.CUDA:
                 raise GpuUnusable(f"backend cuda: {error}") from error
@@ -36,13 +52,3 @@ def open_solver(
         trial = trial_calibration(calibration.sensor)
         rehearse(on_cpu(trial), trial)
     return on_cpu(calibration)
-
-
-def _make_solver(device: Device | None, preset: Preset, smoothing: float, calibration: Calibration) -> Solver:
-    if preset is Preset.PAPER:
-        namespace = SCIPY if device is None else device.namespace
-        return trimmed(PaperSolver(calibration, namespace, smoothing=smoothing), calibration)
-    matrix = build_tiles(calibration)
-    head = matrix, calibration.sensor, calibration.scene
-    engine = CpuEngine(*head) if device is None else CudaEngine(device, *head)
-    return trimmed(FistaSolver(engine, matrix, calibration.sensor, plan_for(preset, smoothing)), calibration)

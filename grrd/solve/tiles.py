@@ -15,6 +15,8 @@ import numpy as np
 
 from grrd.arrays import Array, Floats
 from grrd.model.sensor import Cfa, Sensor
+from grrd.model.size import Size
+from grrd.solve.conditions import STRAY_GRID
 
 LANES = 16
 
@@ -58,6 +60,14 @@ class TileShape:
     def samples_per_site(self) -> int:
         return int(self.used.sum()) // self.side**2
 
+    def strip_rows(self, height: int) -> Array:
+        """(strips, 16): the sensor row of each lane, in each row of tiles."""
+        return np.minimum(np.arange(0, height, self.side)[:, None] + self.rows, height - 1)
+
+    def corners(self, tiles: "Tiles", sensor: Size) -> tuple[Array, Array]:
+        """The row and column of each tile's first site."""
+        return np.divmod(tiles.first_samples // self.samples_per_site, sensor.width)
+
     @classmethod
     def of(cls, sensor: Sensor) -> "TileShape":
         quad, place = np.divmod(np.arange(LANES), 4)
@@ -70,6 +80,13 @@ class TileShape:
         grey = np.full((4, 3), 1 / 3, np.float32)
         colours = identity[list(sensor.cfa.quad_channels)] if sensor.cfa.is_bayer else grey
         return cls(4, rows, columns, rows * width + columns, np.ones(LANES, bool), colours)
+
+
+def stray_cells(rows: Array, columns: Array, sensor: Size) -> Array:
+    """The cells of `STRAY_GRID` that hold these sites."""
+    down = np.minimum(rows, sensor.height - 1) * STRAY_GRID[0] // sensor.height
+    across = np.minimum(columns, sensor.width - 1) * STRAY_GRID[1] // sensor.width
+    return np.asarray(down * STRAY_GRID[1] + across, np.uint32)
 
 
 class Tiles(NamedTuple):
@@ -87,8 +104,10 @@ class Tiles(NamedTuple):
     """(tiles, 16) half floats: the sum of the tile's blocks. Zero marks a dark or invalid sample."""
     gains: Floats
     """(tiles): `P = typical_total * gain * weight`."""
-    top_rows: Floats
-    """(tiles): the sensor row at the tile's top."""
+    strips: Array
+    """uint32 (tiles): which row of tiles it lies in."""
+    cells: Array
+    """uint32 (tiles): its cell of `STRAY_GRID`, counted row by row."""
     first_samples: Array
     """uint32 (tiles): the tile's first sample in a flat frame."""
 
@@ -102,3 +121,5 @@ class TileMatrix:
     lit_samples: int
     entry_error: float
     """The calibration's, as a share of `typical_total`."""
+    is_redundant: bool
+    """Whether samples so outnumber the unknowns that they can check each other, and the calibration."""

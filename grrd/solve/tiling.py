@@ -5,10 +5,20 @@ import numpy as np
 from grrd.arrays import Array, Floats, Sparse
 from grrd.errors import InputError
 from grrd.model.calibration import Calibration
+from grrd.model.sensor import Cfa
 from grrd.solve.cpu.jit import at, kernel
 from grrd.solve.cpu.simd import largest, load, splat, store, store_halves
 from grrd.solve.cpu.team import Team, default_threads
-from grrd.solve.tiles import LANES, PREFETCH_BLOCKS, TileMatrix, Tiles, TileShape, aligned_zeros, padded_width
+from grrd.solve.tiles import (
+    LANES,
+    PREFETCH_BLOCKS,
+    TileMatrix,
+    Tiles,
+    TileShape,
+    aligned_zeros,
+    padded_width,
+    stray_cells,
+)
 
 STRONG_SHARE = 0.02
 """A block is strong if it reaches this share of its point's largest entry."""
@@ -18,10 +28,14 @@ STRONG_SHARE = 0.02
 _PATCH_TILES = 16
 # Near the top of a half float's range, which leaves nine decades below at full precision.
 _LARGEST_TOTAL = 32768.0
+# For each unknown. A scrambled bundle has 13, and a bonded one 4 at most.
+_REDUNDANT_SAMPLES = 5
 
 
-def build_tiles(calibration: Calibration, strong_share: float = STRONG_SHARE) -> TileMatrix:
-    shape, team = TileShape.of(calibration.sensor), Team(default_threads())
+def build_tiles(
+    calibration: Calibration, strong_share: float = STRONG_SHARE, threads: int | None = None
+) -> TileMatrix:
+    shape, team = TileShape.of(calibration.sensor), Team(threads or default_threads())
     height, band_height = calibration.sensor.size.height, _PATCH_TILES * shape.side
     tops = range(0, height, band_height)
 
@@ -30,11 +44,11 @@ def build_tiles(calibration: Calibration, strong_share: float = STRONG_SHARE) ->
 
     peaks = np.zeros((team.size, calibration.scene.area), np.float32)
 
-    def survey(member: int, top: int) -> tuple[float, float, float]:
+    def survey_band(member: int, top: int) -> tuple[float, float, float]:
         csr = band(top)
-        return _survey(csr.indptr, csr.indices, csr.data, peaks[member])  # type: ignore[no-any-return]
+        return survey(csr.indptr, csr.indices, csr.data, peaks[member])  # type: ignore[no-any-return]
 
-    lit_sites, total, total_of_squares = np.sum(team.map(survey, tops), axis=0)
+    lit_sites, total, total_of_squares = np.sum(team.map(survey_band, tops), axis=0)
     if not lit_sites:
         raise InputError("the calibration has no valid site that light reaches")
     typical_total = float(total_of_squares / total)
@@ -43,9 +57,10 @@ def build_tiles(calibration: Calibration, strong_share: float = STRONG_SHARE) ->
         lambda _, top: _tile_band(calibration, shape, top, band(top), thresholds, typical_total), tops
     )
     lit_samples = int(lit_sites) * shape.samples_per_site
-    return TileMatrix(
-        _join(parts), shape, typical_total, lit_samples, calibration.entry_error / typical_total
-    )
+    unknowns = np.count_nonzero(thresholds) * (1 if calibration.sensor.cfa is Cfa.MONO else 3)
+    is_redundant = bool(lit_samples >= _REDUNDANT_SAMPLES * unknowns)
+    entry_error = calibration.entry_error / typical_total
+    return TileMatrix(_join(parts), shape, typical_total, lit_samples, entry_error, is_redundant)
 
 
 def _tile_band(
@@ -57,8 +72,8 @@ def _tile_band(
     typical_total: float,
 ) -> Tiles:
     """One band's tiles, with `starts` counted from its own first block and without the closing one."""
-    width, scene = calibration.sensor.size.width, calibration.scene
-    height = band.shape[0] // width
+    sensor, scene = calibration.sensor.size, calibration.scene
+    width, height = sensor.width, band.shape[0] // sensor.width
     rows, columns = np.mgrid[0 : height : shape.side, 0 : width : shape.side].reshape(2, -1, 1)
     on_sensor = (rows + shape.rows < height) & (columns + shape.columns < width) & shape.used
     sites = np.where(on_sensor, (rows + shape.rows) * width + columns + shape.columns, -1)
@@ -80,7 +95,8 @@ def _tile_band(
         weights.take(block_order, axis=0),
         totals[order],
         (largest_totals[order] / (_LARGEST_TOTAL * typical_total)).astype(np.float32),
-        (top + rows[order]).astype(np.float32),
+        ((top + rows[order]) // shape.side).astype(np.uint32),
+        stray_cells(top + rows[order] + shape.side // 2, columns[order] + shape.side // 2, sensor),
         (((top + rows[order]) * width + columns[order]) * shape.samples_per_site).astype(np.uint32),
     )
 
@@ -108,7 +124,7 @@ def _join(parts: list[Tiles]) -> Tiles:
 
 
 @kernel
-def _survey(indptr: Array, indices: Array, data: Floats, peaks: Floats) -> tuple[float, float, float]:
+def survey(indptr: Array, indices: Array, data: Floats, peaks: Floats) -> tuple[float, float, float]:
     """Raise each point's peak, and give the count, sum and sum of squares of the lit sites' totals."""
     count = first = second = 0.0
     for site in range(len(indptr) - 1):

@@ -5,6 +5,7 @@ import numpy as np
 from grrd.arrays import Counts, Picture
 from grrd.model.calibration import Calibration
 from grrd.model.shutter import Shutter
+from grrd.solve.conditions import IDEAL, Conditions
 from grrd.solve.solver import Solver
 
 
@@ -12,8 +13,16 @@ class _Trimmed:
     def __init__(self, solver: Solver, factors: Picture) -> None:
         self.backend, self._solver, self._factors = solver.backend, solver, factors
 
-    def solve(self, counts: Counts, shutter: Shutter, picture: Picture, *, follows: bool = False) -> float:
-        saturated = self._solver.solve(counts, shutter, picture, follows=follows)
+    def solve(
+        self,
+        counts: Counts,
+        shutter: Shutter,
+        picture: Picture,
+        *,
+        follows: bool = False,
+        conditions: Conditions = IDEAL,
+    ) -> float:
+        saturated = self._solver.solve(counts, shutter, picture, follows=follows, conditions=conditions)
         picture *= self._factors
         return saturated
 

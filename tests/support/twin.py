@@ -8,6 +8,7 @@ from scipy import sparse
 
 from grrd.solve.engine import Outcome
 from grrd.solve.motion import CELL, LEAST_SHIFT, MATCH_STRIDE, REACH, SHIFTS
+from grrd.solve.noise import OUTLIER_MISMATCH
 from grrd.solve.schedule import LARGEST_LOG, LEAST_CURVATURE, SETTLED_SURPRISE
 from grrd.solve.tiles import LANES, padded_width
 
@@ -107,14 +108,20 @@ class TwinEngine:
     def __init__(self, matrix, sensor, scene):
         self._all, self._strong = (untile(matrix, sensor, scene, only) for only in (False, True))
         self._head = matrix, sensor
-        self._height = sensor.size.height
+        tiles = matrix.tiles
+        self._tile, self._lane = np.nonzero(tiles.totals)
+        self._lit = tiles.first_samples[self._tile] + matrix.shape.sample_offsets[self._lane]
         self.rough = self.rough_before = self.estimate = self.ahead = np.zeros((*scene.shape, 3))
         self._unsettled = 0
 
     def load(self, counts, exposure, saturates_at):
         self._raw, self._unit = counts.ravel().astype(float), exposure.unit
-        rows = np.arange(self._height).repeat(counts.size // self._height)
-        self._exposures = exposure.first + rows * exposure.per_row
+        tiles, (self._exposures, self._background) = self._head[0].tiles, np.zeros((2, counts.size))
+        seconds, black = exposure.strips[tiles.strips[self._tile], :, self._lane].T
+        self._exposures[self._lit] = seconds
+        self._background[self._lit] = (
+            black + seconds * exposure.stray[tiles.cells[self._tile], self._lane % 4]
+        )
         self._saturated = int(((self._raw > saturates_at) & (self._all.sum(axis=1) > 0)).sum())
 
     def perform(self, routine, picture):
@@ -122,9 +129,9 @@ class TwinEngine:
         picture[...] = self._unit * np.expm1(self.estimate)
         return Outcome(self._saturated, self._unsettled)
 
-    def fused_pass(self, model, x, every_block):
+    def fused_pass(self, model, x, every_block, from_black=False):
         raw, exposures = self._raw, self._exposures
-        predicted = exposures * (self._all @ x.ravel())
+        predicted = exposures * (self._all @ x.ravel()) + self._background
         light = np.maximum(raw - model.black_level, 0)
         doubt = model.entry_variance * exposures**2 * sums_of_squares(*self._head, x)
         weight = 1 / (
@@ -134,13 +141,31 @@ class TwinEngine:
         saturated = raw > model.saturates_at
         measured[saturated] = model.saturated_bound
         weight[saturated] *= model.saturated_weight * (predicted < model.saturated_bound)[saturated]
+        lit = self._lit
+        weight[lit] *= self._credence(model, light[lit], predicted[lit], weight[lit] > 0, from_black)
         adjoint = (self._all if every_block else self._strong).T
         g = adjoint @ (exposures * weight * (measured - predicted))
         d = adjoint @ (exposures * weight * exposures * (self._all @ (x.ravel() + 1)))
         return g.reshape(x.shape), d.reshape(x.shape)
 
+    def _credence(self, model, light, predicted, counts, from_black):
+        def others(values):
+            return np.bincount(self._tile, values)[self._tile] - values
+
+        sums = self._head[0].tiles.totals.view(np.float16)[self._tile, self._lane].astype(float)
+        expected = sums * others(sums) / (others(sums**2 / (light + model.black_below)) + 1e-20)
+        expected = expected if from_black else np.minimum(expected, predicted)
+        alive = (light >= model.black_below) | (expected <= model.lit_above)
+        if not model.outlier_limit:
+            return alive
+        lower = np.clip(predicted, 0, light)
+        variance = model.dark_variance + model.shot_variance * lower + (OUTLIER_MISMATCH * lower) ** 2
+        surprise = (alive & counts) * np.abs(light - predicted) / np.sqrt(variance)
+        limit = model.outlier_limit * (1 + others(surprise) / (LANES - 1))
+        return alive / np.maximum(surprise / limit, 1) ** 2
+
     def glimpse(self, model):
-        sums = self.fused_pass(model, np.zeros_like(self.rough), False)
+        sums = self.fused_pass(model, np.zeros_like(self.rough), False, from_black=True)
         g, d = (part + 1e-6 * part.sum(axis=2, keepdims=True) for part in sums)
         self.noise = (d + 1e-30) ** -0.5
         self.rough_before, self.rough = self.rough, np.log1p(np.maximum(g / (d + 1e-30), 0))

@@ -7,12 +7,14 @@ import numpy as np
 import typer
 
 from grrd.atomic import check_distinct, check_writable
-from grrd.cli.common import T0, LineTime, log, new_app, run_app
+from grrd.cli.common import FAULTS_HELP, T0, LineTime, log, new_app, run_app
 from grrd.errors import InputError
 from grrd.files.pictures import read_picture, write_exr
 from grrd.files.raw import check_raw_destination, write_raw
 from grrd.model.calibration_file import load_calibration
 from grrd.model.choices import Backend
+from grrd.sim.faults import Faults
+from grrd.sim.faulty import FaultyHead
 from grrd.sim.framing import fit_to_scene
 from grrd.sim.head import SimulatedHead
 from grrd_tools.bench.parts import Part
@@ -29,6 +31,9 @@ def capture(
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="For the noise.")] = 0,
     t0: T0 = None,
     line_time: LineTime = None,
+    faults: Annotated[
+        str, typer.Option(metavar="'NAME=VALUE...'", help=FAULTS_HELP, show_default=False)
+    ] = "",
     truth: Annotated[
         Path | None, typer.Option(metavar="EXR", help="Also write the scene as it was exposed.")
     ] = None,
@@ -36,6 +41,9 @@ def capture(
     """Write one raw frame of a scene, and its shutter times as JSON of the same stem."""
     if not 0 <= saturation < 1:
         raise InputError(f"saturation is a share from 0 to below 1, such as 0.01 for 1%, not {saturation:g}")
+    spoilers = Faults.parse(faults)
+    if spoilers.motion:
+        raise InputError("motion: the scene of a single capture stands still; use `grrd run --faults`")
     check_raw_destination(output)
     check_distinct(output, scene, calibration)
     if truth is not None:
@@ -52,10 +60,10 @@ def capture(
     except InputError as error:
         raise InputError(f"{scene}: {error}") from error
     radiance = view * np.float32(gain)
-    counts = head.expose(radiance, shutter, np.random.default_rng(seed))
+    counts = FaultyHead(head, spoilers).expose(lambda _: radiance, shutter, np.random.default_rng(seed))
     write_raw(output, counts, shutter, {"calibration": stored.id, "scene_scale": gain, "seed": seed})
     if truth is not None:
-        write_exr(truth, radiance)
+        write_exr(truth, radiance * np.float32(spoilers.lamp))
     log.info("Wrote %s and %s", output, output.with_suffix(".json").name)
 
 

@@ -44,6 +44,11 @@ class VimbaCamera:
         self._troubled_at = 0.0
         self._restarts = 0
 
+    @property
+    def line_times(self) -> tuple[float, float] | None:
+        stream = self._stream
+        return stream.line_times if stream else None
+
     def capture(self, counts: Counts) -> RawFrame | None:
         first_try = self._next_try is None
         if self._stream is None and time.monotonic() < (self._next_try or 0):

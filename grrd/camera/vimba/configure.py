@@ -52,15 +52,24 @@ def configure(features: Features, setup: Setup) -> Shutter:
     if setup.black_level or "BlackLevel" in features:
         features.set("BlackLevel", setup.black_level)
 
-    line_time = _set_ramp(features, setup)
-    t0 = set_exposure(features, setup.shutter.t0)
+    shutter = set_shutter(features, setup)
     if setup.trigger != FREE:
         features.set("TriggerSelector", "FrameStart")
         features.set("TriggerSource", setup.trigger.capitalize())
         if setup.trigger != SOFTWARE:
             features.set_if_present("TriggerActivation", "RisingEdge")
         features.set("TriggerMode", "On")
-    return Shutter(t0, line_time)
+    return shutter
+
+
+def set_shutter(features: Features, setup: Setup) -> Shutter:
+    line_time = _set_ramp(features, setup)
+    return Shutter(set_exposure(features, setup.shutter.t0), line_time)
+
+
+def line_time_range(features: Features, sensor: Sensor) -> tuple[float, float]:
+    lowest, highest = features[_LIMIT].get_range()
+    return _row_bytes(sensor) / highest, _row_bytes(sensor) / lowest
 
 
 def set_exposure(features: Features, seconds: float) -> float:
@@ -133,7 +142,7 @@ def _set_ramp(features: Features, setup: Setup) -> float:
     if not asked:
         return 0.0
 
-    row_bytes = setup.sensor.size.width * np.dtype(setup.sensor.dtype).itemsize
+    row_bytes = _row_bytes(setup.sensor)
     allowed = range(lowest, highest + 1, features[_LIMIT].get_increment())
     features[_LIMIT].set(
         allowed[min(max(round((row_bytes / asked - lowest) / allowed.step), 0), len(allowed) - 1)]
@@ -149,3 +158,7 @@ def _set_ramp(features: Features, setup: Setup) -> float:
             "The camera took a line time of %.1fus, not %.1fus: %s", 1e6 * line_time, 1e6 * asked, cause
         )
     return setup.measured_line_time or float(line_time)
+
+
+def _row_bytes(sensor: Sensor) -> int:
+    return sensor.size.width * np.dtype(sensor.dtype).itemsize

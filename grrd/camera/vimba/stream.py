@@ -7,11 +7,12 @@ from typing import Any
 
 from grrd.arrays import Counts
 from grrd.camera.vimba.clock import CameraClock
-from grrd.camera.vimba.configure import configure, serial_of, set_exposure
+from grrd.camera.vimba.configure import configure, line_time_range, serial_of, set_exposure, set_shutter
 from grrd.camera.vimba.features import Features
 from grrd.camera.vimba.inbox import Arrival, Inbox
 from grrd.camera.vimba.setup import SOFTWARE, Refused, Setup
 from grrd.camera.vimba.system import LIBRARY_ERRORS, opened
+from grrd.errors import GrrdError
 from grrd.model.frame import RawFrame
 from grrd.model.shutter import Shutter
 
@@ -22,7 +23,7 @@ _SPARE_SECONDS = 0.3
 
 class Stream:
     def __init__(self, camera: Any, setup: Setup) -> None:
-        self.setup, self._inbox = setup, Inbox(setup.sensor)
+        self.setup, self._camera = setup, camera
         self.lost = 0
         self.silences = 0
         """How often in a row `patience` has run out."""
@@ -36,13 +37,11 @@ class Stream:
             except Refused as error:
                 raise Refused(f"camera {self.serial} is refused: {error}") from error
             self.name = f"{camera.get_model()} {self.serial}"
-            self._readout = self._features.get("PayloadSize") / self._features.get(
-                "DeviceLinkThroughputLimit"
-            )
+            self.line_times = line_time_range(self._features, setup.sensor)
             self._clock = CameraClock(self._features)
             self._probe()
             stack.callback(_stop, camera)
-            camera.start_streaming(self._inbox.receive, buffer_count=_BUFFERS)
+            self._start()
             self.close = stack.pop_all().close
 
     @property
@@ -74,15 +73,33 @@ class Stream:
         )
 
     def adapt(self, setup: Setup) -> bool:
-        """Take a setup without a restart, if only `t0` differs and no frame can be under way."""
+        """Take a setup that differs only in its ramp, without opening the camera anew."""
         if setup == self.setup:
             return True
-        only_t0 = replace(self.setup, shutter=self.setup.shutter.but(setup.shutter.t0, None))
-        if setup != only_t0 or setup.trigger != SOFTWARE or self._waiting_since is not None or self.lost:
+        old, new = self.setup.shutter, setup.shutter
+        if setup != replace(self.setup, shutter=new) or bool(old.line_time) != bool(new.line_time):
             return False
-        self.shutter = Shutter(set_exposure(self._features, setup.shutter.t0), self.shutter.line_time)
+        is_idle = setup.trigger == SOFTWARE and self._waiting_since is None and not self.lost
+        if is_idle and new.line_time == old.line_time:
+            self.shutter = Shutter(set_exposure(self._features, new.t0), self.shutter.line_time)
+        else:
+            # The throughput is locked while it streams, and a frame under way has the old times.
+            self._camera.stop_streaming()
+            try:
+                self.shutter = set_shutter(self._features, setup)
+            except GrrdError:
+                self.shutter = set_shutter(self._features, self.setup)
+                raise
+            finally:
+                self._start()
         self.setup = setup
         return True
+
+    def _start(self) -> None:
+        self._readout = self._features.get("PayloadSize") / self._features.get("DeviceLinkThroughputLimit")
+        self._inbox = Inbox(self.setup.sensor)
+        self._waiting_since = None
+        self._camera.start_streaming(self._inbox.receive, buffer_count=_BUFFERS)
 
     @property
     def _frame_seconds(self) -> float:

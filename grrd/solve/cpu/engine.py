@@ -38,7 +38,6 @@ class CpuEngine:
 
         points = scene.height * padded_width(scene.width)
         self._samples = aligned_zeros((self._tile_count * LANES,), sensor.dtype)
-        self._lane_exposures, self._line_time = np.zeros(LANES, np.float32), np.float32(0)
         self._quads = aligned_zeros((4 * points,), np.float32)
         self._sums = aligned_zeros((self._tile_team.size, 8 * points), np.float32)
         self._inside = (np.arange(padded_width(scene.width) + 1) < scene.width).astype(np.float32)
@@ -49,11 +48,10 @@ class CpuEngine:
         self._terms, self._links = new_planes(scene, 6), new_planes(scene, 12)
         cells = (-(-side // CELL) for side in scene.shape)
         self._costs = np.zeros((*cells, SHIFTS, SHIFTS), np.float32)
-        self._saturated, self._unsettled, self._unit = 0, 0, np.float32(0)
+        self._saturated = self._unsettled = 0
 
     def load(self, counts: Counts, exposure: Exposure, saturates_at: float) -> None:
-        self._lane_exposures[:] = exposure.first + exposure.per_row * self._shape.rows
-        self._line_time, self._unit = np.float32(exposure.per_row), np.float32(exposure.unit)
+        self._exposure = exposure
         frame = counts.reshape(-1).view()
         frame.flags.writeable = False  # Numba would compile once for each kind of array.
 
@@ -65,7 +63,7 @@ class CpuEngine:
 
     def perform(self, routine: Callable[[], None], picture: Picture) -> Outcome:
         routine()
-        self._by_rows(pointwise.to_radiance, self._estimate, self._unit, picture)
+        self._by_rows(pointwise.to_radiance, self._estimate, np.float32(self._exposure.unit), picture)
         return Outcome(self._saturated, self._unsettled)
 
     def glimpse(self, model: SampleModel) -> None:
@@ -106,7 +104,14 @@ class CpuEngine:
 
     def fused_pass(self, model: SampleModel, from_black: bool = False, every_block: bool = False) -> None:
         stops = self._tiles.starts[1:] if every_block else self._tiles.strong_stops
-        frame = self._tiles, stops, self._samples, self._lane_exposures, self._line_time, in_float32(model)
+        frame = (
+            self._tiles,
+            stops,
+            self._samples,
+            self._exposure.strips,
+            self._exposure.stray,
+            in_float32(model),
+        )
 
         def pass_share(member: int) -> None:
             first, stop = self._shares[member : member + 2]

@@ -6,7 +6,10 @@ from grrd.arrays import Array, Floats
 from grrd.solve.cpu.jit import at, inline, kernel
 from grrd.solve.cpu.simd import (
     Lanes,
+    absolute,
     at_least,
+    at_most,
+    largest,
     load,
     load_halves,
     loader,
@@ -14,17 +17,19 @@ from grrd.solve.cpu.simd import (
     prefetch_far,
     shuffler,
     splat,
+    sqrt,
     store,
     total,
     where_below,
 )
-from grrd.solve.noise import SampleModel
+from grrd.solve.noise import OUTLIER_MISMATCH, SampleModel
 from grrd.solve.tiles import LANES, PREFETCH_BLOCKS, Tiles
 
 # How far ahead each stream is requested. The hardware's own prefetcher loses a fifth of the speed.
 _WEIGHTS_AHEAD = 256 * LANES
 _POINTS_AHEAD = 512
 _TILES_AHEAD = 32
+_ANY_LIGHT = 1e9
 
 
 def _quads(*quads: int) -> list[int]:
@@ -81,6 +86,33 @@ def _weigh(raw: Lanes, predicted: Lanes, doubt: Lanes, model: SampleModel) -> tu
 
 
 @inline
+def _others(values: Lanes) -> Lanes:
+    return at_least(total(values) - values, 0.0)
+
+
+@inline
+def _without_dead(weight: Lanes, light: Lanes, expected: Lanes, row_sums: Lanes, model: SampleModel) -> Lanes:
+    """A black sample has the most weight of all. It has none if the scene and its whole tile say light."""
+    suspect = where_below(light, model.black_below, expected, 0.0)
+    if largest(suspect) > model.lit_above:
+        harmonic_mean = _others(row_sums) / (
+            _others(row_sums * row_sums / (light + model.black_below)) + 1e-20
+        )
+        weight = where_below(model.lit_above, at_most(row_sums * harmonic_mean, suspect), 0.0, weight)
+    return weight
+
+
+@inline
+def _without_outliers(weight: Lanes, light: Lanes, predicted: Lanes, model: SampleModel) -> Lanes:
+    """A wrong scene upsets a whole spot, and a hot site only itself."""
+    lower = at_least(at_most(light, predicted), 0.0)
+    spread = sqrt(model.dark_variance + lower * (model.shot_variance + lower * OUTLIER_MISMATCH**2))
+    surprise = where_below(0.0, weight, absolute(light - predicted) / spread, 0.0)
+    share = at_most((1.0 + _others(surprise) * (1 / (LANES - 1))) * model.outlier_limit / surprise, 1.0)
+    return weight * share * share
+
+
+@inline
 def _forward(weights: Array, points: Array, block: int, scene: Floats, sums: Floats) -> tuple[Lanes, Lanes]:
     """The block's light, and its point's quad."""
     later = at(points, block + PREFETCH_BLOCKS)
@@ -106,8 +138,8 @@ def fused_pass(
     tiles: Tiles,
     adjoint_stops: Array,
     samples: Array,
-    lane_exposures: Floats,
-    line_time: float,
+    strip_table: Floats,
+    stray: Floats,
     model: SampleModel,
     scene: Floats,
     from_black: bool,
@@ -118,7 +150,7 @@ def fused_pass(
     The adjoint takes each tile's blocks up to `adjoint_stops`. `from_black` takes `x = 0`, and so
     skips the forward product.
     """
-    starts, _, points, weights, totals, gains, top_rows, _ = tiles
+    starts, _, points, weights, totals, gains, strips, cells, _ = tiles
     # A tile's adjoint runs one tile late, and hides the long chain from flux to weight behind it.
     waiting_start = waiting_stop = 0
     own = other = splat(0.0)
@@ -142,13 +174,23 @@ def fused_pass(
             block += 2
 
         flux, index = even + odd, np.uint64(tile)
-        seconds = load(lane_exposures, 0) + splat(top_rows[index]) * line_time
+        strip, glare = 2 * LANES * at(strips, tile), _load_quad(stray, 4 * at(cells, tile))
+        seconds, row_sums = load(strip_table, strip), load_halves(totals, tile * LANES)
         exposure = seconds * gains[index]
+        predicted = flux * exposure + (
+            load(strip_table, strip + LANES) + seconds * _repeat_quad(glare, glare)
+        )
         doubt = seconds * seconds * model.entry_variance * _repeat_quad(squares, squares)
-        weight, residual = _weigh(load(samples, tile * LANES), flux * exposure, doubt, model)
+        raw = load(samples, tile * LANES)
+        weight, residual = _weigh(raw, predicted, doubt, model)
+        weight, light = where_below(0.0, row_sums, weight, 0.0), at_least(raw - model.black_level, 0.0)
+        expected = row_sums * _ANY_LIGHT if from_black else where_below(0.0, row_sums, predicted, 0.0)
+        weight = _without_dead(weight, light, expected, row_sums, model)
+        if model.outlier_limit > 0:
+            weight = _without_outliers(weight, light, predicted, model)
         weight *= exposure
         to_g = weight * residual
-        to_d = weight * exposure * (flux + load_halves(totals, tile * LANES))
+        to_d = weight * exposure * (flux + row_sums)
 
         while waiting_start < waiting_stop:
             _adjoint(weights, points, waiting_start, own, other, sums)

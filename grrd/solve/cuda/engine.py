@@ -1,5 +1,6 @@
 """The CUDA back end's arrays, and the kernels that each operation of the iteration launches on them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from grrd.arrays import Array, Counts, Picture
 from grrd.model.sensor import Sensor
 from grrd.model.size import Size
+from grrd.solve.conditions import STRAY_GRID
 from grrd.solve.cuda.device import Device
 from grrd.solve.cuda.sources import OPTIONS, by_value, source_of
 from grrd.solve.engine import Exposure, Outcome
@@ -50,7 +52,9 @@ class CudaEngine:
 
         self._host_frame = pinned(sensor.frame_shape, sensor.dtype)
         self._host_picture = pinned((*scene.shape, 3), np.float32)
-        self._host_exposure = pinned((len(Exposure._fields),), np.float32)
+        strips = len(matrix.shape.strip_rows(sensor.size.height))
+        exposure_shapes = (strips, 2, LANES), (math.prod(STRAY_GRID), 4), (1,)
+        self._host_exposure = [pinned(shape, np.float32) for shape in exposure_shapes]
         self._host_outcome, self._no_outcome = (pinned((len(Outcome._fields),), np.uint32) for _ in range(2))
 
         def resident(array: Array) -> Any:
@@ -67,9 +71,10 @@ class CudaEngine:
             self._tiles = Tiles(*map(resident, matrix.tiles))
             self._tile_ends = resident(matrix.tiles.starts[1:])
             self._lane_offsets = resident(matrix.shape.sample_offsets.astype(np.uint32))
-            self._lane_rows = resident(matrix.shape.rows.astype(np.float32))
             self._frame, self._picture = resident(self._host_frame), resident(self._host_picture)
-            self._exposure, self._outcome = resident(self._host_exposure), resident(self._host_outcome)
+            # It changes with every frame, so it lives in memory: a graph would freeze an argument.
+            self._exposure = [resident(part) for part in self._host_exposure]
+            self._outcome = resident(self._host_outcome)
             self._samples = cupy.zeros((self._tile_count * LANES,), np.uint16)
             self._quads, self._sums, self._terms, self._links = map(planes, (4, 8, 6, 12))
             self._rough, self._rough_before, self._rough_noise = planes(3), planes(3), planes(3)
@@ -78,9 +83,10 @@ class CudaEngine:
 
     def load(self, counts: Counts, exposure: Exposure, saturates_at: float) -> None:
         # The pinned buffers are free: `perform` has waited for the frame before.
-        self._host_frame[...], self._host_exposure[...] = counts, exposure
-        self._frame.set(self._host_frame, self._stream)
-        self._exposure.set(self._host_exposure, self._stream)
+        staged, resident = (self._host_frame, *self._host_exposure), (self._frame, *self._exposure)
+        for values, host, device in zip((counts, *exposure), staged, resident, strict=True):
+            host[...] = values
+            device.set(host, self._stream)
         self._outcome.set(self._no_outcome, self._stream)
         frame = self._frame, np.uint32(counts.size - 1), np.int32(counts.itemsize), np.float32(saturates_at)
         layout = self._tiles.first_samples, self._lane_offsets, self._tiles.totals
@@ -90,7 +96,7 @@ class CudaEngine:
         if routine not in self._graphs:
             self._stream.begin_capture()
             routine()
-            self._by_points("to_radiance", self._estimate, self._exposure, self._picture)
+            self._by_points("to_radiance", self._estimate, self._exposure[2], self._picture)
             self._graphs[routine] = self._stream.end_capture()
         self._graphs[routine].launch(self._stream)
         self._picture.get(self._stream, out=self._host_picture, blocking=False)
@@ -133,8 +139,8 @@ class CudaEngine:
 
     def _fused_pass(self, model: SampleModel, from_black: bool = False, every_block: bool = False) -> None:
         starts, strong_stops, *blocks_and_tiles, _ = self._tiles
-        matrix = starts, self._tile_ends if every_block else strong_stops, *blocks_and_tiles, self._lane_rows
-        frame = self._samples, self._exposure, by_value(model)
+        matrix = starts, self._tile_ends if every_block else strong_stops, *blocks_and_tiles
+        frame = self._samples, *self._exposure[:2], by_value(model)
         self._by_tiles("fused_pass", _WARP, *matrix, *frame, self._quads, np.int32(from_black), self._sums)
 
     def _by_tiles(self, name: str, threads_per_tile: int, *arguments: object) -> None:

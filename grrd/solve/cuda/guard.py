@@ -8,6 +8,7 @@ from grrd.arrays import Counts, Picture
 from grrd.errors import GrrdError
 from grrd.model.calibration import Calibration
 from grrd.model.shutter import Shutter
+from grrd.solve.conditions import IDEAL, Conditions
 from grrd.solve.cuda.device import GpuUnusable, brief
 from grrd.solve.solver import Solver
 from grrd.solve.trial import rehearse, trial_calibration
@@ -37,9 +38,17 @@ class GuardedSolver:
         except Exception as error:  # CuPy's errors share no narrower base.
             raise GpuUnusable(f"the GPU cannot run the solver: {brief(error)}") from error
 
-    def solve(self, counts: Counts, shutter: Shutter, picture: Picture, *, follows: bool = False) -> float:
+    def solve(
+        self,
+        counts: Counts,
+        shutter: Shutter,
+        picture: Picture,
+        *,
+        follows: bool = False,
+        conditions: Conditions = IDEAL,
+    ) -> float:
         try:
-            return self._solver.solve(counts, shutter, picture, follows=follows)
+            return self._solver.solve(counts, shutter, picture, follows=follows, conditions=conditions)
         except RuntimeError as error:
             # After most of them, every later call fails until the process ends.
             raise GrrdError(f"the GPU failed, and only a restart can clear that: {brief(error)}") from error

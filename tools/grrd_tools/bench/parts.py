@@ -19,6 +19,10 @@ class Part(str, Enum):
     STEADINESS = "steadiness"
     PEERS = "peers"
     CALIBRATION = "calibration"
+    FAULTS = "faults"
+    ALARMS = "alarms"
+    RECOVERY = "recovery"
+    EXPOSURE = "exposure"
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 import xxhash
 
+from grrd.adapt.assessment import Assessment
+from grrd.adapt.imager import Imager, Method
 from grrd.arrays import Counts, Picture
 from grrd.atomic import atomic_output
 from grrd.files.text import read_json
 from grrd.model.choices import Backend, Preset
+from grrd.sim.faulty import FaultyHead
 from grrd.sim.framing import fit_to_scene
 from grrd.sim.head import synthesise
 from grrd.sim.recipe import load_recipe
@@ -65,10 +68,13 @@ class Rig:
     def tiles(self) -> TileMatrix:
         return build_tiles(self.calibration)
 
-    def solver(self, plan: Plan) -> FistaSolver:
-        head = self.tiles, self.head.sensor, self.head.scene
+    def imager(self, preset: Preset) -> Imager:
+        return Imager(self.calibration, Method(preset, self.backend), tiles=self.tiles)
+
+    def solver(self, plan: Plan, tiles: TileMatrix | None = None) -> FistaSolver:
+        head = tiles or self.tiles, self.head.sensor, self.head.scene
         engine = CudaEngine(find_device(), *head) if self.backend is Backend.CUDA else CpuEngine(*head)
-        return FistaSolver(engine, self.tiles, self.head.sensor, plan)
+        return FistaSolver(engine, head[0], self.head.sensor, plan)
 
     def shoot(self, picture: Picture, saturation: float, seed: int = 0, zoom: float = ZOOM) -> Shot:
         scene = fit_to_scene(picture, self.head.scene, zoom)
@@ -83,6 +89,14 @@ class Rig:
 
     def expose(self, truth: Picture, seed: int) -> Shot:
         return Shot(truth, self.head.expose(truth, self.shutter, np.random.default_rng(seed)))
+
+    def spoil(self, head: FaultyHead, shot: Shot, seed: int = 0) -> Shot:
+        """The same scene, through a head with faults."""
+        return Shot(shot.truth, head.expose(lambda _: shot.truth, self.shutter, np.random.default_rng(seed)))
+
+    def develop(self, imager: Imager, shot: Shot, *, follows: bool = False) -> tuple[Picture, Assessment]:
+        picture = new_picture(self.head.scene)
+        return picture, imager.develop(shot.counts, self.shutter, picture, follows=follows)
 
     def solve(self, solver: Solver, shot: Shot, *, follows: bool = False) -> Picture:
         picture = new_picture(self.head.scene)

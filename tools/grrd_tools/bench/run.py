@@ -9,6 +9,7 @@ import llvmlite.binding
 import numba
 import numpy as np
 import scipy
+from threadpoolctl import threadpool_limits
 
 from grrd.arrays import Picture
 from grrd.atomic import atomic_output
@@ -19,7 +20,17 @@ from grrd.model.size import Size
 from grrd.sim.endoscope import Endoscope
 from grrd.solve.cpu.team import default_threads
 from grrd.solve.cuda.device import find_device
-from grrd_tools.bench import calibration, peers, pictures, speed, steadiness, wedge
+from grrd_tools.bench import (
+    calibration,
+    exposure,
+    faults,
+    peers,
+    pictures,
+    recovery,
+    speed,
+    steadiness,
+    wedge,
+)
 from grrd_tools.bench.parts import Bench, Part
 
 _MEASURE: dict[Part, Callable[[Bench], str]] = {
@@ -31,12 +42,17 @@ _MEASURE: dict[Part, Callable[[Bench], str]] = {
     Part.STEADINESS: steadiness.measure_steadiness,
     Part.PEERS: peers.measure_peers,
     Part.CALIBRATION: calibration.measure_calibration,
+    Part.FAULTS: faults.measure_faults,
+    Part.ALARMS: faults.measure_alarms,
+    Part.RECOVERY: recovery.measure_recovery,
+    Part.EXPOSURE: exposure.measure_exposure,
 }
 
 log = logging.getLogger(__name__)
 
 
 def run_bench(parts: list[Part], scenes: Path | None, side: int, folder: Path, backend: Backend) -> None:
+    threadpool_limits(1, "blas")  # As in the daemon.
     machine = _machine()
     if backend is Backend.CUDA:
         machine += f", {find_device().cupy.cuda.runtime.getDeviceProperties(0)['name'].decode()}"

@@ -1,5 +1,6 @@
 """A real `grrd run` in a process of its own, seen as a subscriber and the kernel see it."""
 
+import os
 import re
 import signal
 import subprocess
@@ -10,9 +11,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import msgpack
 import numpy as np
 import zmq
 
+from grrd.arrays import Picture
 from grrd.errors import GrrdError
 from grrd_tools.bench.rig import Rig, Shot
 
@@ -37,6 +40,15 @@ class WatchedDaemon:
         self._process.send_signal(signal.SIGSTOP)
         return (ended - started) / count, (self._page_faults() - faults) / count
 
+    def pictures(self) -> Iterator[tuple[int, Picture]]:
+        """Unpause it, and give each frame's number in the replayed folder, and its picture."""
+        self._process.send_signal(signal.SIGCONT)
+        while True:
+            self._next_frame()
+            fields = msgpack.unpackb(self._message.bytes.partition(b"\0")[2])
+            data = np.frombuffer(fields["data"], fields["dtype"]).reshape(fields["shape"])
+            yield int(Path(fields["source"]).stem), data.astype(np.float32) * fields["scale"]
+
     @property
     def peak_bytes(self) -> int:
         status = Path(f"/proc/{self._process.pid}/status").read_text()
@@ -49,13 +61,15 @@ class WatchedDaemon:
         while not self._subscriber.poll(200):
             if self._process.poll() is not None:
                 raise GrrdError(f"the daemon ended: {self._process.communicate()[1].strip()}")
-        self._subscriber.recv(copy=False)
+        self._message = self._subscriber.recv(copy=False)
         return time.perf_counter()
 
 
 @contextmanager
-def replaying(calibration: Path, rig: Rig, shots: list[Shot]) -> Iterator[WatchedDaemon]:
-    """The frames play forth and back, as fast as they can be solved."""
+def replaying(
+    calibration: Path, rig: Rig, shots: list[Shot], fps: float | None = 0
+) -> Iterator[WatchedDaemon]:
+    """The frames play forth and back, by default as fast as they can be solved."""
     with (
         tempfile.TemporaryDirectory() as folder,
         zmq.Context() as context,
@@ -67,11 +81,13 @@ def replaying(calibration: Path, rig: Rig, shots: list[Shot]) -> Iterator[Watche
         subscriber.connect(f"ipc://{folder}/publish")
         command = [
             sys.executable, "-m", "grrd", "run", f"--calibration={calibration}", f"--camera=replay:{folder}",
-            f"--t0={rig.shutter.t0}", f"--line-time={rig.shutter.line_time}", "--fps=0",
-            f"--backend={rig.backend.value}",
+            f"--t0={rig.shutter.t0}", f"--line-time={rig.shutter.line_time}",
+            f"--backend={rig.backend.value}", *([] if fps is None else [f"--fps={fps}"]),
             f"--publish=ipc://{folder}/publish", f"--control=ipc://{folder}/control",
         ]  # fmt: skip
-        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        with subprocess.Popen(
+            command, stderr=subprocess.PIPE, text=True, env=os.environ | {"STATE_DIRECTORY": folder}
+        ) as process:
             try:
                 yield WatchedDaemon(process, subscriber)
             finally:

@@ -28,7 +28,7 @@ _NOISE_SPARE = 1 << 22
 class SimulatedRig:
     """Implements both `Display` and `Camera`. The display is tinted, lags, and dims as its load grows."""
 
-    description, lag = "a simulated head and display", 0.0
+    description, lag, line_times = "a simulated head and display", 0.0, None
 
     def __init__(self, recipe: Recipe, flaws: Collection[Flaw] = ()) -> None:
         self.scene, self._flaws, self.health = recipe.scene_size, flaws, Health()

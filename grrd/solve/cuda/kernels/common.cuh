@@ -20,11 +20,6 @@ struct Scene {
     }
 };
 
-// It changes with every frame, so it lives in memory: a graph would freeze an argument.
-struct Exposure {
-    float first, per_row, unit;
-};
-
 struct Outcome {
     unsigned saturated_samples, unsettled_values;
 };

@@ -6,10 +6,13 @@
 
 constexpr int LANES = 16;
 constexpr int BLOCKS_PER_WARP = 8;
+constexpr float OUTLIER_MISMATCH = 0.03f;
+constexpr float ANY_LIGHT = 1e9f;
 
 struct SampleModel {
     float black_level, dark_variance, shot_variance, mismatch_variance;
     float zero_stands_for, saturates_at, saturated_bound, saturated_weight, entry_variance;
+    float black_below, lit_above, outlier_limit;
 };
 
 // Four of a block's weights, which one thread loads at once.
@@ -85,6 +88,31 @@ __device__ inline Weighed weigh(float raw, float predicted, float doubt, const S
     return {shortfall > 0.0f ? weight * model.saturated_weight : 0.0f, shortfall};
 }
 
+// The sum over the tile's other 15 samples. Each half of a warp holds all 16.
+__device__ inline float others(float value) {
+    float total = value;
+    for (int mask = 1; mask < LANES; mask *= 2) total += __shfl_xor_sync(WHOLE_WARP, total, mask);
+    return fmaxf(total - value, 0.0f);
+}
+
+// A black sample has the most weight of all. It has none if the scene and its whole tile say light.
+__device__ inline bool is_dead(float light, float expected, float row_sum, const SampleModel& model) {
+    const float lit = others(row_sum);
+    const float harmonic_mean = lit / (others(row_sum * row_sum / (light + model.black_below)) + 1e-20f);
+    return light < model.black_below && fminf(row_sum * harmonic_mean, expected) > model.lit_above;
+}
+
+// A wrong scene upsets a whole spot, and a hot site only itself.
+__device__ inline float without_outliers(float weight, float light, float predicted, const SampleModel& model) {
+    const float lower = fmaxf(fminf(light, predicted), 0.0f);
+    const float variance =
+        model.dark_variance + lower * (model.shot_variance + lower * OUTLIER_MISMATCH * OUTLIER_MISMATCH);
+    const float surprise = weight > 0.0f ? fabsf(light - predicted) / sqrtf(variance) : 0.0f;
+    const float limit = (1.0f + others(surprise) / (LANES - 1)) * model.outlier_limit;
+    const float share = surprise > limit ? limit / surprise : 1.0f;
+    return weight * share * share;
+}
+
 // With `f = A x`, add `g = A' w (b - f)` and `d = A' w A (x + 1)` to each point's two quads in `sums`.
 //
 // A warp takes one tile, eight blocks at a time: 256 bytes in a row, a quad for each thread. The
@@ -92,10 +120,10 @@ __device__ inline Weighed weigh(float raw, float predicted, float doubt, const S
 extern "C" __global__ void fused_pass(
     int tile_count, const unsigned* __restrict__ starts, const unsigned* __restrict__ adjoint_stops,
     const unsigned* __restrict__ points, const HalfQuad* __restrict__ weights,
-    const __half* __restrict__ totals, const float* __restrict__ gains, const float* __restrict__ top_rows,
-    const float* __restrict__ lane_rows, const unsigned short* __restrict__ samples,
-    const Exposure* __restrict__ shutter, SampleModel model, const float4* __restrict__ scene,
-    int from_black, float* __restrict__ sums) {
+    const __half* __restrict__ totals, const float* __restrict__ gains, const unsigned* __restrict__ strips,
+    const unsigned* __restrict__ cells, const unsigned short* __restrict__ samples,
+    const float* __restrict__ strip_table, const float* __restrict__ stray, SampleModel model,
+    const float4* __restrict__ scene, int from_black, float* __restrict__ sums) {
     const int tile = blockIdx.x * (blockDim.x / 32) + threadIdx.x / 32;
     if (tile >= tile_count) return;
     const int quad = threadIdx.x % 4, slot = threadIdx.x % 32 / 4;
@@ -111,13 +139,18 @@ extern "C" __global__ void fused_pass(
 
     const int lane = 4 * quad + slot % 4;
     const size_t sample = size_t(tile) * LANES + lane;
-    const float seconds = shutter->first + (top_rows[tile] + lane_rows[lane]) * shutter->per_row;
-    const float exposure = seconds * gains[tile];
+    const float* strip = strip_table + 2 * LANES * strips[tile] + lane;
+    const float seconds = strip[0], exposure = seconds * gains[tile], row_sum = __half2float(totals[sample]);
+    const float predicted = flux * exposure + (strip[LANES] + seconds * stray[4 * cells[tile] + slot % 4]);
     const float doubt = seconds * seconds * model.entry_variance * over_blocks(squares);
-    const Weighed weighed = weigh(samples[sample], flux * exposure, doubt, model);
-    const float weight = weighed.weight * exposure;
+    const Weighed weighed = weigh(samples[sample], predicted, doubt, model);
+    const float measured = fmaxf(samples[sample] - model.black_level, 0.0f);
+    const bool dead = is_dead(measured, from_black ? ANY_LIGHT : predicted, row_sum, model);
+    float weight = row_sum > 0.0f && !dead ? weighed.weight : 0.0f;
+    if (model.outlier_limit > 0.0f) weight = without_outliers(weight, measured, predicted, model);
+    weight *= exposure;
     const float4 to_g = collect(weight * weighed.residual, quad);
-    const float4 to_d = collect(weight * exposure * (flux + __half2float(totals[sample])), quad);
+    const float4 to_d = collect(weight * exposure * (flux + row_sum), quad);
 
     // Every thread goes round as often as the others, since all of them take part in a shuffle.
     const unsigned stop = adjoint_stops[tile];

@@ -65,11 +65,11 @@ extern "C" __global__ void advance(
 }
 
 // `unit * (exp(z) - 1)`, as rows of R, G and B with no padding.
-extern "C" __global__ void to_radiance(Scene scene, const float* estimate, const Exposure* exposure, float* picture) {
+extern "C" __global__ void to_radiance(Scene scene, const float* estimate, const float* unit, float* picture) {
     const int row = own_row(), column = own_column();
     if (!scene.holds(row, column)) return;
     for (int channel = 0; channel < 3; ++channel) {
         const float x = expf(estimate[scene.at(channel, row, column)]) - 1.0f;
-        picture[3 * (row * scene.width + column) + channel] = clip(x * exposure->unit, 0.0f, LARGEST_FLOAT);
+        picture[3 * (row * scene.width + column) + channel] = clip(x * unit[0], 0.0f, LARGEST_FLOAT);
     }
 }

@@ -1,0 +1,52 @@
+"""What residuals tell of a drift that is well below a site: they follow the slope of the prediction."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from grrd.adapt.probe import ACROSS, DOWN, RESIDUAL, Readings
+from grrd.arrays import Array
+from grrd.model.drift import Drift
+
+NEGLIGIBLE_DRIFT = 0.006
+"""In sites. It costs under 0.1 dB."""
+
+_SHOWN_SHARE = 0.85
+"""The picture soaks up the rest of a drift's residual."""
+_SIGNIFICANT = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class DriftEvidence:
+    """The normal equations for a `Drift`'s four numbers."""
+
+    information: Array
+    pull: Array
+    scatter: Array
+    """The covariance of `pull`, from the tiles' own disagreement. It grows with the scene's motion."""
+
+    @classmethod
+    def of(cls, readings: Readings) -> "DriftEvidence":
+        x, y, products = readings.places.real, readings.places.imag, readings.products
+        one, zero = np.ones_like(x), np.zeros_like(x)
+        across, down = np.array([one, zero, -y, x]), np.array([zero, one, x, y])
+        information, pulls = np.zeros((4, 4)), np.zeros(across.shape, np.float32)
+        for motions, slope in (across, ACROSS), (down, DOWN):
+            credited = motions * readings.credence
+            information += credited * products[:, slope, slope] @ motions.T
+            pulls -= credited * products[:, RESIDUAL, slope]
+        return cls(information, pulls.sum(axis=1, dtype=float), (pulls @ pulls.T).astype(float))
+
+    def after(self, earlier: "DriftEvidence", memory: float) -> "DriftEvidence":
+        return DriftEvidence(
+            self.information + memory * earlier.information,
+            self.pull + memory * earlier.pull,
+            self.scatter + memory**2 * earlier.scatter,
+        )
+
+    def beyond(self, least: float) -> Drift | None:
+        """The drift, if it surely reaches farther than this."""
+        inverse = np.linalg.inv(self.information + np.eye(4)) / _SHOWN_SHARE
+        drift = Drift(*(inverse @ self.pull).tolist())
+        doubt = np.sqrt(np.trace(inverse @ self.scatter @ inverse))
+        return drift if drift.reach > least + _SIGNIFICANT * doubt else None

@@ -1,0 +1,96 @@
+"""Automatic exposure: the shutter at which a set share of the lit samples saturates.
+
+Behind a shuffle all rows see the same mix of light, so the first rows of a frame show what a shorter ramp
+would give. That finds the way down in one step, as the unsaturated samples find the way up.
+"""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from grrd.arrays import Counts
+from grrd.model.sensor import Sensor
+from grrd.model.shutter import Shutter
+from grrd.solve.tiles import LANES, TileMatrix
+
+_SAMPLES = 16384
+_DEAD_BAND = 1.5
+"""Within this factor of the target the picture hardly changes, and a new line time costs a camera a frame."""
+_LEAST_CHANGE = 0.03
+_LARGEST_STEP = 32.0
+_LEAST_SAMPLES = 48
+
+
+class Limit(str, Enum):
+    TOO_BRIGHT = "too-bright"
+    TOO_DARK = "too-dark"
+
+    @property
+    def explanation(self) -> str:
+        if self is Limit.TOO_BRIGHT:
+            return "the exposure is at the camera's shortest; dim the light"
+        return "the exposure is at its longest; add light, or allow a longer frame time"
+
+
+@dataclass(frozen=True)
+class Aim:
+    saturation: float
+    frame_time: float
+    """The longest exposure that the last row may have."""
+    lead: float
+    """`t0` in line times. Only once the line time is at its longest does `t0` grow beyond that."""
+
+
+class AutoExposure:
+    def __init__(self, matrix: TileMatrix, sensor: Sensor, aim: Aim) -> None:
+        self.limit: Limit | None = None
+        self._sensor, self._aim = sensor, aim
+        self._last_request: tuple[Shutter, Shutter] | None = None
+        """What was last asked for, and the shutter then. If that stays, the camera has none nearer."""
+        random, tiles = np.random.default_rng(0), matrix.tiles
+        chosen, lanes = (
+            random.integers(len(tiles.gains), size=_SAMPLES),
+            random.integers(LANES, size=_SAMPLES),
+        )
+        lit = (tiles.totals[chosen, lanes] > 0) & matrix.shape.used[lanes]
+        self._samples = np.sort((tiles.first_samples[chosen] + matrix.shape.sample_offsets[lanes])[lit])
+        self._rows = self._samples // (sensor.size.width * matrix.shape.samples_per_site)
+
+    def steer(self, counts: Counts, shutter: Shutter, line_times: tuple[float, float]) -> Shutter | None:
+        """The shutter for the next frame, if it is to change. `line_times` is the camera's range."""
+        aim, rows = self._aim, self._sensor.size.height
+        now, wanted = shutter.longest(rows), self._wanted(counts, shutter)
+        steps = aim.lead + rows - 1
+        shortest = line_times[0] * steps
+        # The camera may round t0 up by a line.
+        longest = max(aim.frame_time * steps / (steps + 1), shortest)
+        allowed = min(max(wanted, shortest), longest)
+        line_time = min(allowed / steps, line_times[1])
+        asked = Shutter(allowed - (rows - 1) * line_time, line_time)
+        is_near = abs(allowed / now - 1) < _LEAST_CHANGE and now <= 1.001 * max(aim.frame_time, shortest)
+        if is_near or self._last_request == (asked, shutter):
+            is_held = abs(wanted / allowed - 1) > _LEAST_CHANGE
+            self.limit = (Limit.TOO_DARK if wanted > allowed else Limit.TOO_BRIGHT) if is_held else None
+            return None
+        self.limit, self._last_request = None, (asked, shutter)
+        return asked
+
+    def _wanted(self, counts: Counts, shutter: Shutter) -> float:
+        """The last row's exposure."""
+        sensor, target, now = self._sensor, self._aim.saturation, shutter.longest(self._sensor.size.height)
+        values = counts.reshape(-1)[self._samples]
+        shares = np.cumsum(values >= sensor.full_scale) / np.arange(1, len(values) + 1)
+        if target / _DEAD_BAND <= shares[-1] <= target * _DEAD_BAND:
+            return now
+        if shares[-1] < target:
+            level = (float(np.quantile(values, 1 - target)) - sensor.black_level) / (
+                sensor.full_scale - sensor.black_level
+            )
+            return now / max(level, 1 / _LARGEST_STEP)
+        fitting = self._rows[_LEAST_SAMPLES:][shares[_LEAST_SAMPLES:] <= target]
+        return (
+            shutter.longest(int(fitting[-1]) + 1)
+            if len(fitting)
+            else max(shutter.t0 / 2, now / _LARGEST_STEP)
+        )

@@ -1,0 +1,154 @@
+"""From a raw frame to a picture, with the corrections that the frame calls for, and a verdict on it."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from grrd.adapt.assessment import Assessment, Fault
+from grrd.adapt.background import BackgroundMeter
+from grrd.adapt.drifted import drifted
+from grrd.adapt.evidence import DriftEvidence
+from grrd.adapt.fit import Fit
+from grrd.adapt.flicker import bent_ramp, flicker_frequency
+from grrd.adapt.probe import Probe, Readings
+from grrd.adapt.ramp import is_shuffled, ramp_fault
+from grrd.adapt.registration import Registration
+from grrd.arrays import Counts, Picture
+from grrd.model.calibration import Calibration
+from grrd.model.choices import Backend, Preset
+from grrd.model.drift import NO_DRIFT, Drift
+from grrd.model.sensor import Cfa
+from grrd.model.shutter import Shutter
+from grrd.solve.conditions import Conditions
+from grrd.solve.select import open_solver
+from grrd.solve.solver import new_picture
+from grrd.solve.tiles import TileMatrix
+from grrd.solve.tiling import build_tiles
+
+HARMFUL_DRIFT = 0.03
+"""In sites. This much costs an ordinary scene some 4 dB."""
+
+_GLANCE_SHARE, _LEAST_GLANCE = 0.015, 768
+_SCRUTINY_TILES = 16384
+_FLICKER_ROUNDS = 3
+_FLICKER_MEMORY = 30
+"""Frames. Flicker shows only at some phases of the lamp, so it is sought with care for a while."""
+_LARGE_DRIFT = 0.15
+_MOSTLY_SATURATED = 0.9
+_WILDEST_BLACK = 0.25
+"""As a share of full scale."""
+
+
+@dataclass(frozen=True)
+class Method:
+    preset: Preset = Preset.LIVE
+    backend: Backend = Backend.CPU
+    smoothing: float = 1.0
+
+
+class Imager:
+    """For one drift. `tiles` may be those of another imager with the same calibration and drift."""
+
+    def __init__(
+        self,
+        calibration: Calibration,
+        method: Method,
+        drift: Drift = NO_DRIFT,
+        tiles: TileMatrix | None = None,
+    ) -> None:
+        self.method, self.drift = method, drift
+        self.calibration_id, self.sensor, self.scene = calibration.id, calibration.sensor, calibration.scene
+        is_published = method.preset is Preset.PAPER
+        if tiles is None or is_published:
+            calibration = drifted(calibration, drift)
+        self.tiles = tiles = tiles or build_tiles(calibration)
+        # The published solver leaves much unexplained on a sound head, so `live` judges its frames.
+        solver = partial(open_solver, calibration, backend=method.backend, smoothing=method.smoothing)
+        self._published = solver(Preset.PAPER) if is_published else None
+        self._solver = solver(Preset.LIVE if is_published else method.preset, tiles=tiles)
+        self.backend = self._solver.backend
+        self._meter, self._probe = BackgroundMeter(tiles, calibration), Probe(tiles, calibration)
+        self._registration = Registration(tiles, self.sensor)
+        self._is_shuffled = is_shuffled(tiles, self.scene.width)
+        self.sees_drift = tiles.is_redundant and self.sensor.cfa is not Cfa.RGB
+        self._glance = max(round(_GLANCE_SHARE * len(tiles.tiles.gains)), _LEAST_GLANCE)
+        self._turn = self._wary_of_flicker = 0
+        self._compile_kernels()
+
+    def develop(
+        self, counts: Counts, shutter: Shutter, picture: Picture, *, follows: bool = False
+    ) -> Assessment:
+        """Without `follows`, the result depends on this frame alone."""
+        counts, rows = self.sensor.as_counts(counts), self.sensor.size.height
+        self._turn = self._turn + 1 if follows else 0
+        self._wary_of_flicker = max(self._wary_of_flicker - 1, 0) if follows else 0
+        conditions = Conditions(self._meter.measure(counts, shutter.exposures(rows)))
+        saturated = self._solver.solve(counts, shutter, picture, follows=follows, conditions=conditions)
+
+        def read(tiles: int) -> Readings:
+            exposures = conditions.exposures(shutter, rows)
+            return self._probe.read(counts, exposures, conditions.background, picture, tiles, self._turn)
+
+        def find_flicker() -> float | None:
+            exposures = conditions.exposures(shutter, rows)
+            return flicker_frequency(readings, exposures, shutter) if self.tiles.is_redundant else None
+
+        is_careful = not follows or self._wary_of_flicker > 0
+        readings = read(_SCRUTINY_TILES if is_careful else self._glance)
+        fit, flicker = Fit.of(readings), find_flicker()
+        if not is_careful and (flicker or fit.is_poor or not fit.is_certain):
+            readings = read(_SCRUTINY_TILES)
+            fit, flicker = Fit.of(readings), find_flicker()
+
+        for turn in range(_FLICKER_ROUNDS if flicker else 0):
+            if turn and not find_flicker():
+                break
+            self._wary_of_flicker = _FLICKER_MEMORY
+            ramp = bent_ramp(readings, conditions.exposures(shutter, rows), shutter)
+            conditions = replace(conditions, bent_ramp=ramp)
+            self._solver.solve(counts, shutter, picture, follows=True, conditions=conditions)
+            readings = read(_SCRUTINY_TILES)
+            fit = Fit.of(readings)
+
+        if self._published is not None:
+            self._published.solve(counts, shutter, picture)
+        background = conditions.background
+        stray = float(background.stray[::8, ::8].mean()) * shutter.longest(rows)
+        found = Assessment(saturated, fit.misfit, float(background.black.mean()), stray, self.drift, flicker)
+        return self._diagnosed(found, fit, readings, counts, shutter)
+
+    def _diagnosed(
+        self, found: Assessment, fit: Fit, readings: Readings, counts: Counts, shutter: Shutter
+    ) -> Assessment:
+        def with_fault(fault: Fault, offset: Drift | None = None) -> Assessment:
+            # Any fault can look like flicker.
+            return replace(found, fault=fault, offset=offset, flicker=None)
+
+        if found.saturated > _MOSTLY_SATURATED:
+            return with_fault(Fault.OVEREXPOSED)
+        exposures = shutter.exposures(self.sensor.size.height)
+        knows_black = not self._meter.is_blind
+        if self._is_shuffled and (
+            fault := ramp_fault(readings, exposures, self.sensor, knows_black=knows_black)
+        ):
+            return with_fault(fault)
+        is_poor = fit.is_poor and self.tiles.is_redundant
+        is_poor |= abs(found.black) > _WILDEST_BLACK * self.sensor.full_scale
+        if not self.sees_drift:
+            return with_fault(Fault.MISFIT) if is_poor else found
+        if is_poor:
+            if (offset := self._registration.find(counts)) is None:
+                return with_fault(Fault.OTHER_HEAD)
+            if offset.reach > _LARGE_DRIFT:
+                return with_fault(Fault.DRIFT, offset)
+        evidence = DriftEvidence.of(readings) if fit.is_certain else None
+        if evidence and evidence.beyond(HARMFUL_DRIFT):
+            return replace(with_fault(Fault.DRIFT), evidence=evidence)
+        return with_fault(Fault.MISFIT) if is_poor else replace(found, evidence=evidence)
+
+    def _compile_kernels(self) -> None:
+        """A compiler at work in a frame would look like a hang to the watchdog."""
+        counts, exposures = self.sensor.new_frame(), np.ones(self.sensor.size.height)
+        background = self._meter.measure(counts, exposures)
+        self._probe.read(counts, exposures, background, new_picture(self.scene), 1, 0)

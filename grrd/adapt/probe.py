@@ -1,0 +1,181 @@
+"""A sample of a frame's tiles, set beside what the solved picture predicts for them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from grrd.arrays import Array, Counts, Floats, Picture
+from grrd.model.calibration import Calibration
+from grrd.model.drift import from_middle
+from grrd.solve.conditions import Background
+from grrd.solve.cpu.jit import at, inline, kernel
+from grrd.solve.cpu.simd import (
+    Lanes,
+    at_least,
+    load,
+    load_halves,
+    loader,
+    shuffler,
+    splat,
+    sqrt,
+    store,
+    where_below,
+)
+from grrd.solve.engine import in_float32
+from grrd.solve.noise import SampleModel, Trust
+from grrd.solve.tiles import LANES, TileMatrix, Tiles, padded_width
+
+RESIDUAL, PREDICTED, ACROSS, DOWN, USED, MEASURED = range(6)
+
+_EXPECTED_MISMATCH = 0.015
+# Samples are left out by their prediction, as leaving out only those that clipped would bias the rest.
+_NEARLY_SATURATED = 0.85
+_GOLDEN = 0.6180339887
+
+
+def _lane(row: int, column: int) -> int:
+    row, column = min(max(row, 0), 3), min(max(column, 0), 3)
+    return 8 * (row // 2) + 4 * (column // 2) + 2 * (row % 2) + column % 2
+
+
+_SITES = sorted(((row, column) for row in range(4) for column in range(4)), key=lambda site: _lane(*site))
+# A lane at the tile's edge is its own neighbour on both sides, which leaves it no slope.
+_left, _right = (shuffler(*(_lane(r, c + way * (0 < c < 3)) for r, c in _SITES)) for way in (-1, 1))
+_above, _below = (shuffler(*(_lane(r + way * (0 < r < 3), c) for r, c in _SITES)) for way in (-1, 1))
+_load_quad, _repeat_quad = loader(4), shuffler(*list(range(4)) * 4)
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    values: Floats
+    """(tiles, 6, 16). In units of the noise, and 0 where a sample is not `USED`: the `RESIDUAL`, the fibres'
+    light as `PREDICTED`, and its slope `ACROSS` and `DOWN`. `MEASURED` is in counts above the background."""
+    rows: Array
+    """(tiles, 16)."""
+    places: Array
+    """(tiles): `x + iy` from the sensor's middle, in radii of the rim."""
+
+    @cached_property
+    def products(self) -> Floats:
+        """(tiles, 5, 5): of the values up to `USED`, summed over the lanes."""
+        values = self.values[:, :MEASURED]
+        return values @ values.transpose(0, 2, 1)
+
+    @cached_property
+    def credence(self) -> Floats:
+        """(tiles): less than 1 where motion or an outlier has left more than noise."""
+        samples = np.maximum(self.products[:, USED, USED], 1)
+        return np.asarray(1 / np.maximum(self.products[:, RESIDUAL, RESIDUAL] / (1.5 * samples), 1))
+
+
+class Probe:
+    def __init__(self, matrix: TileMatrix, calibration: Calibration) -> None:
+        self._matrix, shape = matrix, matrix.shape
+        size, strips = calibration.sensor.size, matrix.tiles.strips
+        self._by_strip = np.argsort(strips, kind="stable").astype(np.uint32)
+        self._lengths = np.bincount(strips)[np.bincount(strips) > 0, None]
+        self._firsts = np.cumsum(self._lengths)[:, None] - self._lengths
+        rows, columns = shape.corners(matrix.tiles, size)
+        self._places = from_middle(columns + 1j * rows + 1.5 + 1.5j, size).astype(np.complex64)
+        self._strip_rows = shape.strip_rows(size.height)
+        colours = shape.quad_colours * np.array(calibration.channel_gains) * matrix.typical_total
+        self._mix = np.ascontiguousarray(np.tile(colours.T, 4), np.float32)
+        model = SampleModel.of(calibration.sensor).with_trust(Trust(_EXPECTED_MISMATCH))
+        self._model = in_float32(model)
+
+    def read(
+        self,
+        counts: Counts,
+        exposures: Array,
+        background: Background,
+        picture: Picture,
+        tiles: int,
+        turn: int,
+    ) -> Readings:
+        """About so many tiles, as many from each row of them. Each `turn` takes others."""
+        steps = np.arange(-(-tiles // len(self._lengths)))
+        offsets = (turn + np.arange(len(self._lengths))[:, None]) * _GOLDEN % 1
+        spacing = np.maximum(self._lengths / len(steps), 1)
+        ranks = ((steps + offsets) * spacing).astype(np.int64)
+        chosen = self._by_strip[(self._firsts + ranks)[ranks < self._lengths]]
+        rows = self._strip_rows[self._matrix.tiles.strips[chosen]]
+        frame = counts.reshape(-1).view()
+        frame.flags.writeable = False  # Numba would compile once for each kind of array.
+        values = _compare(
+            self._matrix.tiles, chosen, self._matrix.shape.sample_offsets, self._mix, self._model,
+            frame, exposures.astype(np.float32)[rows], background.black, background.stray,
+            picture, padded_width(picture.shape[1]),
+        )  # fmt: skip
+        return Readings(values, rows, self._places[chosen])
+
+
+@inline
+def _slopes(flux: Lanes, mix: Lanes) -> tuple[Lanes, Lanes]:
+    return (_right(flux, flux) - _left(flux, flux)) * mix, (_below(flux, flux) - _above(flux, flux)) * mix
+
+
+@kernel
+def _compare(
+    tiles: Tiles,
+    chosen: Array,
+    offsets: Array,
+    mix: Floats,
+    model: SampleModel,
+    frame: Array,
+    exposures: Floats,
+    black: Floats,
+    stray: Floats,
+    picture: Picture,
+    pitch: int,
+) -> Floats:
+    values, samples = np.empty((len(chosen), 6, LANES), np.float32), np.empty(LANES, np.float32)
+    for index, tile in enumerate(chosen):
+        # Every site in all three colours, since a slope needs the neighbours in this site's colour.
+        red = green = blue = splat(0.0)
+        for block in range(at(tiles.starts, tile), at(tiles.starts, tile + 1)):
+            row, column = divmod(tiles.points[block] // np.uint32(4), np.uint32(pitch))
+            weights = load_halves(tiles.weights, block * LANES)
+            red += weights * picture[row, column, 0]
+            green += weights * picture[row, column, 1]
+            blue += weights * picture[row, column, 2]
+        for lane in range(LANES):
+            samples[lane] = frame[min(tiles.first_samples[tile] + offsets[lane], len(frame) - 1)]
+
+        seconds, reds, greens, blues = (
+            load(exposures, index * LANES),
+            load(mix, 0),
+            load(mix, 16),
+            load(mix, 32),
+        )
+        floor, glare = _load_quad(black, 0), _load_quad(stray, 4 * at(tiles.cells, tile))
+        background = _repeat_quad(floor, floor) + seconds * _repeat_quad(glare, glare)
+        exposure, raw = seconds * tiles.gains[tile], load(samples, 0)
+        light = (red * reds + green * greens + blue * blues) * exposure
+        measured = where_below(raw, 0.5, model.zero_stands_for, raw - model.black_level) - background
+        lit = where_below(0.0, load_halves(tiles.totals, tile * LANES), 1.0, 0.0)
+        level = at_least(light + background, 0.0)
+        used = where_below(raw, model.saturates_at, lit, 0.0)
+        used = where_below(level, _NEARLY_SATURATED * model.saturated_bound, used, 0.0)
+        level = where_below(0.0, used, level, 0.0)
+        scale = used / sqrt(
+            model.dark_variance + level * (model.shot_variance + level * model.mismatch_variance)
+        )
+        slopes = _slopes(red, reds), _slopes(green, greens), _slopes(blue, blues)
+
+        place = index * 6 * LANES
+        store(values, place + RESIDUAL * LANES, (measured - light) * scale)
+        store(values, place + PREDICTED * LANES, light * scale)
+        store(
+            values,
+            place + ACROSS * LANES,
+            (slopes[0][0] + slopes[1][0] + slopes[2][0]) * exposure * scale * 0.5,
+        )
+        store(
+            values,
+            place + DOWN * LANES,
+            (slopes[0][1] + slopes[1][1] + slopes[2][1]) * exposure * scale * 0.5,
+        )
+        store(values, place + USED * LANES, used)
+        store(values, place + MEASURED * LANES, measured * lit)
+    return values

@@ -1,0 +1,94 @@
+"""A simulated head with faults that its calibration knows nothing of."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from grrd.arrays import Array, Counts, Floats, Picture
+from grrd.errors import InputError
+from grrd.model.drift import Drift
+from grrd.model.shutter import Shutter
+from grrd.model.size import Size
+from grrd.sim.faults import Faults
+from grrd.sim.head import SimulatedHead
+
+_MOTION_STEPS = 8
+
+
+class FaultyHead:
+    def __init__(self, head: SimulatedHead, faults: Faults) -> None:
+        self.faults, self._head = faults, _spoiled(head, faults)
+
+    def expose(
+        self,
+        view: Callable[[float], Picture],
+        shutter: Shutter,
+        random: np.random.Generator,
+        out: Counts | None = None,
+    ) -> Counts:
+        """`view` gives the radiance, so many frames after the exposure's start."""
+        faults, head = self.faults, self._head
+        seconds = shutter.exposures(head.sensor.size.height)
+        if faults.ramp != "true":
+            seconds = seconds[::-1] if faults.ramp == "reversed" else np.full_like(seconds, shutter.t0)
+        if faults.motion:
+            flux = mean_flux(head, lambda share: view(share * faults.motion), seconds, _MOTION_STEPS)
+        else:
+            flux = head.flux(view(0))
+        return head.read(flux, faults.lamp * _lamp_seconds(faults, seconds, random), random, out)
+
+
+def mean_flux(head: SimulatedHead, view: Callable[[float], Picture], seconds: Array, steps: int) -> Floats:
+    """Over each row's own exposure. `view` takes the share of the longest one that has passed."""
+    longest, flux = seconds.max(), np.zeros(head.sensor.frame_shape, np.float32)
+    for start, end in itertools.pairwise(np.linspace(0, 1, steps + 1)):
+        shares = (np.clip(seconds, start * longest, end * longest) - start * longest) / seconds
+        flux += (head.flux(view((start + end) / 2)).T * shares.astype(np.float32)).T
+    return flux
+
+
+def _lamp_seconds(faults: Faults, seconds: Array, random: np.random.Generator) -> Array:
+    """The lamp's light over each exposure, in seconds of its mean. Its phase is new in every frame."""
+    if not faults.flicker and faults.duty == 1:
+        return seconds
+
+    def since_rise(cycles: Array) -> Array:
+        switched = np.floor(cycles) + np.minimum(cycles % 1 / faults.duty, 1)
+        return np.asarray(switched - faults.flicker * np.cos(2 * np.pi * cycles) / (2 * np.pi))
+
+    phase = random.random(1)
+    light = since_rise(phase + seconds * faults.hertz) - since_rise(phase)
+    return np.asarray(np.maximum(light / faults.hertz, 0))
+
+
+def _spoiled(head: SimulatedHead, faults: Faults) -> SimulatedHead:
+    sensor, ends, random = head.sensor, head.fibre_ends, np.random.default_rng(1)
+    if drift := Drift(*faults.drift, faults.rotation, faults.scale):
+        if ends is None:
+            raise InputError("faults: only a bundle from `grrd-calibrate synth` can drift")
+        head = replace(head, spots=ends.spots(sensor.size, drift))
+    if faults.bundle == "other":
+        # Mirrored, so that other places are lit, and shuffled anew.
+        sites = np.arange(sensor.size.area).reshape(sensor.size.shape)[::-1].ravel()
+        head = replace(
+            head, spots=head.spots[sites], sight=head.sight[random.permutation(head.sight.shape[0])]
+        )
+    if faults.stray or faults.glare:
+        even = head.stray_light + faults.stray
+        pattern = np.asarray((even + faults.glare * _glare(sensor.size)) / (even + faults.glare), np.float32)
+        head = replace(head, stray_light=min(even + faults.glare, 0.9), stray_pattern=pattern)
+    if faults.hot:
+        new = random.choice(sensor.size.area, round(faults.hot * sensor.size.area), replace=False)
+        head = replace(head, hot_sites=np.union1d(head.hot_sites, new))
+    if faults.black:
+        head = replace(head, sensor=replace(sensor, black_level=sensor.black_level + faults.black))
+    return head
+
+
+def _glare(sensor: Size) -> Floats:
+    """A broad patch off the middle, with a mean of 1."""
+    down, across = np.linspace(0, 1, sensor.height)[:, None], np.linspace(0, 1, sensor.width)
+    patch = np.exp(-((down - 0.6) ** 2 + (across - 0.35) ** 2) / (2 * 0.25**2))
+    return np.asarray(patch / patch.mean(), np.float32)
