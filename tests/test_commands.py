@@ -121,8 +121,12 @@ def test_a_calibration_is_replaced_only_by_force(tmp_path):
     assert load_calibration(tmp_path / "cal").scene.area == 64
 
 
-def test_the_benchmark_writes_a_table_for_each_part(tmp_path):
-    parts = "speed", "scaling", "quality", "stream", "wedge", "steadiness"
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "parts", ["speed scaling quality stream wedge steadiness", "faults alarms recovery exposure"]
+)
+def test_the_benchmark_writes_a_table_for_each_part(tmp_path, parts):
+    parts = parts.split()
     run("grrd-sim", "bench", *parts, "--size", 32, "-o", "results")
     for part in parts:
         report = (tmp_path / "results" / f"{part}.md").read_text()
@@ -130,6 +134,7 @@ def test_the_benchmark_writes_a_table_for_each_part(tmp_path):
         assert "nan" not in report
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.version_info < (3, 11), reason="PyProximal needs Python 3.11")
 def test_the_peers_are_plotted(tmp_path):
     assert "PyProximal" in run("grrd-sim", "bench", "peers", "--size", 32, "-o", "results")

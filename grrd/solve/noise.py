@@ -10,7 +10,7 @@ from grrd.model.sensor import Sensor
 OUTLIER_MISMATCH = 0.03
 """The relative error that the test for outliers allows for."""
 
-_OUTLIER_LIMIT = 3.0
+_OUTLIER_LIMIT, _DEAD_RATIO = 3.0, 6.0
 # In units of the dark noise.
 _BLACK_BELOW, _LIT_ABOVE = 3.0, 8.0
 _NEVER = 1e30
@@ -26,6 +26,8 @@ class Trust(NamedTuple):
     """A saturated sample is taken to be at least this many times full scale."""
     spots_outliers: bool = False
     """It takes an estimate that is nearly right."""
+    dead_ratio: float = _DEAD_RATIO
+    """A lower one also drops some sound samples, which only a long solve makes up for."""
 
 
 class SampleModel(NamedTuple):
@@ -45,7 +47,9 @@ class SampleModel(NamedTuple):
     """Of a faint entry of `P`, in the tiles' units. Every point of a sample's tile adds its share."""
     black_below: float
     lit_above: float
-    """A sample is dead if it is black where both the prediction and its tile's other samples are lit."""
+    dead_ratio: float
+    """A sample is dead if both the prediction and its tile's other samples expect more of it than
+    `lit_above + dead_ratio * max(b - black_below, 0)`."""
     outlier_limit: float
     """A residual beyond this many times its noise plus its tile's mean loses its weight. 0 spares all."""
 
@@ -64,6 +68,7 @@ class SampleModel(NamedTuple):
             entry_variance=entry_error**2,
             black_below=_BLACK_BELOW * dark_noise,
             lit_above=_LIT_ABOVE * dark_noise if is_redundant else _NEVER,
+            dead_ratio=_DEAD_RATIO,
             outlier_limit=_OUTLIER_LIMIT if is_redundant else 0.0,
         )
 
@@ -72,6 +77,7 @@ class SampleModel(NamedTuple):
             mismatch_variance=trust.mismatch**2,
             saturated_weight=trust.saturated_weight,
             saturated_bound=self.saturated_bound * trust.saturated_level,
+            dead_ratio=trust.dead_ratio,
             outlier_limit=self.outlier_limit * trust.spots_outliers,
         )
 

@@ -11,6 +11,7 @@ BEST_PASSES = 40
 
 _GLIMPSE = Trust(mismatch=0.0045, saturated_weight=0.024, saturated_level=8.4)
 _COLD_STEPS = 5
+_BEST_DEAD_RATIO = 2.0
 
 
 def _cold_step(index: int) -> Step:
@@ -44,6 +45,7 @@ def _best_step(index: int) -> Step:
         0.005 * 1.4 ** max(0, 4 - index),
         saturated_weight=0.2 if index < 5 else 1.0,
         spots_outliers=index >= 3,
+        dead_ratio=_BEST_DEAD_RATIO,
     )
     return Step(Stride(1.3, 0.5, 0.5), Prior(), chebyshev(0.3), trust, every_block=True)
 
@@ -57,7 +59,7 @@ LIVE = Plan(
 
 
 def best_plan(passes: int = BEST_PASSES) -> Plan:
-    return Plan(_GLIMPSE, cold=tuple(map(_best_step, range(passes))))
+    return Plan(_GLIMPSE._replace(dead_ratio=_BEST_DEAD_RATIO), cold=tuple(map(_best_step, range(passes))))
 
 
 def plan_for(preset: Preset, smoothing: float = 1.0) -> Plan:

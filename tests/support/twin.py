@@ -155,7 +155,7 @@ class TwinEngine:
         sums = self._head[0].tiles.totals.view(np.float16)[self._tile, self._lane].astype(float)
         expected = sums * others(sums) / (others(sums**2 / (light + model.black_below)) + 1e-20)
         expected = expected if from_black else np.minimum(expected, predicted)
-        alive = (light >= model.black_below) | (expected <= model.lit_above)
+        alive = expected <= model.lit_above + model.dead_ratio * np.maximum(light - model.black_below, 0)
         if not model.outlier_limit:
             return alive
         lower = np.clip(predicted, 0, light)

@@ -92,13 +92,13 @@ def _others(values: Lanes) -> Lanes:
 
 @inline
 def _without_dead(weight: Lanes, light: Lanes, expected: Lanes, row_sums: Lanes, model: SampleModel) -> Lanes:
-    """A black sample has the most weight of all. It has none if the scene and its whole tile say light."""
-    suspect = where_below(light, model.black_below, expected, 0.0)
-    if largest(suspect) > model.lit_above:
+    """A dark sample has the most weight. It has none if the scene and its whole tile say far more light."""
+    limit = model.lit_above + model.dead_ratio * at_least(light - model.black_below, 0.0)
+    if largest(expected - limit) > 0.0:
         harmonic_mean = _others(row_sums) / (
             _others(row_sums * row_sums / (light + model.black_below)) + 1e-20
         )
-        weight = where_below(model.lit_above, at_most(row_sums * harmonic_mean, suspect), 0.0, weight)
+        weight = where_below(limit, at_most(row_sums * harmonic_mean, expected), 0.0, weight)
     return weight
 
 

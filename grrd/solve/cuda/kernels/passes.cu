@@ -12,7 +12,7 @@ constexpr float ANY_LIGHT = 1e9f;
 struct SampleModel {
     float black_level, dark_variance, shot_variance, mismatch_variance;
     float zero_stands_for, saturates_at, saturated_bound, saturated_weight, entry_variance;
-    float black_below, lit_above, outlier_limit;
+    float black_below, lit_above, dead_ratio, outlier_limit;
 };
 
 // Four of a block's weights, which one thread loads at once.
@@ -95,11 +95,12 @@ __device__ inline float others(float value) {
     return fmaxf(total - value, 0.0f);
 }
 
-// A black sample has the most weight of all. It has none if the scene and its whole tile say light.
+// A dark sample has the most weight. It has none if the scene and its whole tile say far more light.
 __device__ inline bool is_dead(float light, float expected, float row_sum, const SampleModel& model) {
     const float lit = others(row_sum);
     const float harmonic_mean = lit / (others(row_sum * row_sum / (light + model.black_below)) + 1e-20f);
-    return light < model.black_below && fminf(row_sum * harmonic_mean, expected) > model.lit_above;
+    const float limit = model.lit_above + model.dead_ratio * fmaxf(light - model.black_below, 0.0f);
+    return fminf(row_sum * harmonic_mean, expected) > limit;
 }
 
 // A wrong scene upsets a whole spot, and a hot site only itself.
