@@ -25,7 +25,7 @@ from tests.support.commands import daemon, radiance, run
 
 @pytest.fixture
 def knocked(tmp_path):
-    """A folder with a calibration and a frame from after a knock, that frame's truth, and the score to reach."""
+    """A folder with a calibration and a frame from after a knock, its truth, and the score to reach."""
     rig = heads.rig()
     shot = rig.shoot(heads.tube(), 0.05)
     save_calibration(rig.calibration, tmp_path / "head.h5")

@@ -14,6 +14,7 @@ from grrd.model.calibration import Calibration
 from grrd.model.sensor import Sensor
 from grrd.solve.conditions import NO_BACKGROUND, STRAY_GRID, Background
 from grrd.solve.cpu.jit import kernel
+from grrd.solve.cpu.simd import prefetch
 from grrd.solve.tiles import LANES, TileMatrix
 
 _PATCHES = 18, 24
@@ -25,6 +26,7 @@ _SPLINE_SPANS = 4, 5
 _ROUGHNESS = 1.5
 """The spline's likely second difference, as a share of the stray light's typical level."""
 _ROUNDS = 3
+_TILES_AHEAD = 4
 _SIGNIFICANT = 5.0
 _FLAT_TILE = 40.0
 """Chi-square, of 12 degrees of freedom. Above it a tile holds a spot or a hot site."""
@@ -169,6 +171,8 @@ def _sum_flat_tiles(
     count = patches[-1] + 1
     sums, seconds, samples, means = np.zeros((4, count)), np.zeros((4, count)), np.zeros(count), np.zeros(4)
     for tile, first in enumerate(firsts):
+        for lane in range(0, LANES, 2):
+            prefetch(frame, firsts[min(tile + _TILES_AHEAD, len(firsts) - 1)] + offsets[lane])
         unevenness = 0.0
         for place in range(4):
             total = squares = 0.0

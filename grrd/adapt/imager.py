@@ -29,8 +29,8 @@ from grrd.solve.tiling import build_tiles
 HARMFUL_DRIFT = 0.03
 """In sites. This much costs an ordinary scene some 4 dB."""
 
-_GLANCE_SHARE, _LEAST_GLANCE = 0.015, 768
-_SCRUTINY_TILES = 16384
+_GLANCE_TILES, _SCRUTINY_TILES = 750, 16384
+"""A frame in a stream gets a glance, and more only if that raises a doubt."""
 _FLICKER_ROUNDS = 3
 _FLICKER_MEMORY = 30
 """Frames. Flicker shows only at some phases of the lamp, so it is sought with care for a while."""
@@ -72,7 +72,6 @@ class Imager:
         self._registration = Registration(tiles, self.sensor)
         self._is_shuffled = is_shuffled(tiles, self.scene.width)
         self.sees_drift = tiles.is_redundant and self.sensor.cfa is not Cfa.RGB
-        self._glance = max(round(_GLANCE_SHARE * len(tiles.tiles.gains)), _LEAST_GLANCE)
         self._turn = self._wary_of_flicker = 0
         self._compile_kernels()
 
@@ -95,7 +94,7 @@ class Imager:
             return flicker_frequency(readings, exposures, shutter) if self.tiles.is_redundant else None
 
         is_careful = not follows or self._wary_of_flicker > 0
-        readings = read(_SCRUTINY_TILES if is_careful else self._glance)
+        readings = read(_SCRUTINY_TILES if is_careful else _GLANCE_TILES)
         fit, flicker = Fit.of(readings), find_flicker()
         if not is_careful and (flicker or fit.is_poor or not fit.is_certain):
             readings = read(_SCRUTINY_TILES)

@@ -16,6 +16,7 @@ from grrd.solve.cpu.simd import (
     load,
     load_halves,
     loader,
+    prefetch,
     shuffler,
     splat,
     sqrt,
@@ -131,6 +132,15 @@ def _compare(
 ) -> Floats:
     values, samples = np.empty((len(chosen), 6, LANES), np.float32), np.empty(LANES, np.float32)
     for index, tile in enumerate(chosen):
+        # The tiles lie far apart, so the next one would wait for memory at every read.
+        later = chosen[min(index + 1, len(chosen) - 1)]
+        prefetch(tiles.totals, later * LANES)
+        for lane in range(0, LANES, 2):
+            prefetch(frame, tiles.first_samples[later] + offsets[lane])
+        for block in range(at(tiles.starts, later), at(tiles.starts, later + 1), 2):
+            prefetch(tiles.weights, block * LANES)
+            prefetch(tiles.points, block)
+
         # Every site in all three colours, since a slope needs the neighbours in this site's colour.
         red = green = blue = splat(0.0)
         for block in range(at(tiles.starts, tile), at(tiles.starts, tile + 1)):

@@ -23,9 +23,10 @@ def measure_exposure(bench: Bench) -> str:
     rows = [[name, *(f"{score:.1f}" for score in row)] for name, row in zip(names, scores.T, strict=True)]
     truths = [rig.shoot(picture, SATURATION).truth for picture in bench.scenes.values()]
     changes = [[len(shutters_after(rig, truth * np.float32(step))) for truth in truths] for step in _STEPS]
+    settling = ["Most frames to settle", *map(max, changes)]
     return "\n\n".join([
         table(("Saturation", *(f"{target:.0%}" for target in _TARGETS)), rows),
-        table(("Step in brightness", *(f"x{step:.2g}" for step in _STEPS)), [["Most frames to settle", *map(max, changes)]]),
+        table(("Step in brightness", *(f"x{step:.2g}" for step in _STEPS)), [settling]),
     ])  # fmt: skip
 
 
