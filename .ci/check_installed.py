@@ -14,7 +14,10 @@ PATIENCE = 600
 def main(subscriber_path: str) -> None:
     assert FOLDER.is_relative_to(sys.prefix), f"{FOLDER} is not the installed copy"
     assert all("__global__" in source_of(name) for name in KERNELS)
-    with subprocess.Popen([sys.executable, subscriber_path], stdout=subprocess.PIPE, text=True) as subscriber:
+    assert (FOLDER.parents[2] / "viewer/page/index.html").exists()
+    with subprocess.Popen(
+        [sys.executable, "-u", subscriber_path], stdout=subprocess.PIPE, text=True
+    ) as subscriber:
         try:
             daemon = [str(Path(sys.executable).with_name("grrd")), "run", f"--frames={FRAMES}"]
             subprocess.run(daemon, check=True, timeout=PATIENCE)

@@ -22,13 +22,20 @@ def check_distinct(output: Path, *inputs: Path) -> None:
         raise InputError(f"{output}: is an input too, and would be overwritten")
 
 
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: the folder cannot be made: {reason(error)}") from error
+
+
 @contextmanager
-def atomic_output(path: Path) -> Iterator[Path]:
+def atomic_output(path: Path, mode: int = 0o666) -> Iterator[Path]:
     """Yield a hidden path with the same suffix, which takes the place of `path` on success."""
     check_writable(path)
     partial = path.with_name(f".partial-{secrets.token_hex(6)}{path.suffix}")
     try:
-        partial.touch(exist_ok=False)
+        partial.touch(mode, exist_ok=False)
         yield partial
         with partial.open("rb") as written:
             os.fsync(written.fileno())

@@ -13,6 +13,10 @@ class InputError(GrrdError, ValueError):
     exit_status = 2
 
 
+class NoAnswer(GrrdError, TimeoutError):
+    """The daemon is silent."""
+
+
 def reason(error: BaseException) -> str:
     """The cause alone, without the errno and path that OSError adds."""
     return getattr(error, "strerror", None) or str(error) or type(error).__name__

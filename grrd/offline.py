@@ -8,12 +8,13 @@ from pathlib import Path
 from grrd.adapt.align import aligned
 from grrd.adapt.assessment import Fault
 from grrd.adapt.imager import Imager, Method
-from grrd.atomic import check_writable
-from grrd.errors import InputError, reason
+from grrd.atomic import check_writable, make_folder
+from grrd.errors import InputError
 from grrd.files.pictures import exr_attributes, write_exr, write_srgb, write_tone_mapped
-from grrd.files.raw import read_counts, read_shutter
+from grrd.files.raw import read_counts, read_shutter, recorded_drift
 from grrd.model.calibration import Calibration
 from grrd.model.choices import Preset
+from grrd.model.drift import NO_DRIFT, Drift
 from grrd.solve.solver import new_picture
 from grrd.solve.unshuffle import unshuffle
 
@@ -40,10 +41,7 @@ def destinations(raws: list[Path], output: str) -> list[Path]:
             raise InputError(f"{picture}: is one of the raw frames, and would be overwritten")
         if sources.setdefault(picture, raw) != raw:
             raise InputError(f"{sources[picture]} and {raw} would both be written to {picture}")
-    try:
-        pictures[0].parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{target}: the folder cannot be made: {reason(error)}") from error
+    make_folder(pictures[0].parent)
     return pictures
 
 
@@ -56,16 +54,19 @@ class Reconstructor:
     aligns: bool
     tone_mapped: bool
     unshuffled: bool
+    _last: Imager | None = None
 
-    @cached_property
-    def _imager(self) -> Imager:
+    def _imager(self, drift: Drift = NO_DRIFT) -> Imager:
         """Built at the first good frame, so that a bad one is refused without the wait."""
-        return Imager(self.calibration, self.method)
+        if self._last is None or self._last.drift != drift:
+            self._last = None  # Never two in memory.
+            self._last = Imager(self.calibration, self.method, drift)
+        return self._last
 
     @cached_property
     def _scout(self) -> Imager:
         """A quick one, to find the drift with."""
-        scout = Imager(self.calibration, Method(Preset.LIVE, self.method.backend), tiles=self._imager.tiles)
+        scout = Imager(self.calibration, Method(Preset.LIVE, self.method.backend), tiles=self._imager().tiles)
         if not scout.sees_drift:
             log.warning(
                 "--align does nothing: this head has too few samples for each point to show its drift"
@@ -76,7 +77,8 @@ class Reconstructor:
         """Write the pictures of one frame, and give the share of its samples that saturated."""
         counts = read_counts(raw, self.calibration.sensor)
         shutter = read_shutter(raw, self.t0, self.line_time)
-        picture, imager = new_picture(self.calibration.scene), self._imager
+        picture = new_picture(self.calibration.scene)
+        imager = self._imager(NO_DRIFT if self.aligns else recorded_drift(raw, self.calibration.id))
         if self.aligns and (scout := aligned(self.calibration, self._scout, counts, shutter)).drift:
             log.info("%s: corrected for a drift of %s", raw, scout.drift)
             imager = Imager(self.calibration, self.method, scout.drift, scout.tiles)

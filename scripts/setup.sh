@@ -24,6 +24,10 @@ need_test_tools() {
     need python3-dev "$PYTHON" -c 'import sysconfig; open(sysconfig.get_path("include") + "/Python.h")'
     need systemd systemd-analyze --version
     need xvfb command -v Xvfb
+    need chromium command -v chromium
+    need ffmpeg command -v ffmpeg
+    need libzmq3-dev pkg-config --exists libzmq
+    need libmsgpack-dev test -e /usr/include/msgpack.h
 }
 
 # install_grrd EXTRA: into the virtual environment, again whenever pyproject.toml has changed.

@@ -1,9 +1,11 @@
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
 
+from grrd.files.raw import write_raw
 from grrd.model.calibration_file import save_calibration
 from grrd.solve.cuda.device import GpuUnusable, find_device
 from tests.support import heads
@@ -28,6 +30,24 @@ def calibration_path(tmp_path_factory):
     path = tmp_path_factory.mktemp("head") / "head.h5"
     save_calibration(heads.head()[1], path)
     return path
+
+
+@pytest.fixture
+def replay(tmp_path, calibration_path):
+    """The arguments that replay three frames, and the truth of each."""
+    optics, truths = heads.head()[0], {}
+    for number in (1, 2, 10):
+        truth, counts = heads.photograph(optics, heads.ripples(optics.scene, 2 * number))
+        write_raw(tmp_path / f"{number}.npy", counts, optics.shutter, {})
+        truths[f"{number}.npy"] = truth
+    return ("--calibration", calibration_path, "--camera", f"replay:{tmp_path}"), truths
+
+
+@pytest.fixture
+def sockets():
+    """A folder whose path is short enough for sockets."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield folder
 
 
 @pytest.fixture(scope="session")

@@ -10,21 +10,9 @@ import numpy as np
 import pytest
 
 from grrd.files.pictures import write_exr
-from grrd.files.raw import write_raw
 from grrd_tools.quality import pu21_psnr
 from tests.support import heads
 from tests.support.commands import daemon, radiance, run
-
-
-@pytest.fixture
-def replay(tmp_path, calibration_path):
-    """The arguments that replay three frames, and the truth of each."""
-    optics, truths = heads.head()[0], {}
-    for number in (1, 2, 10):
-        truth, counts = heads.photograph(optics, heads.ripples(optics.scene, 2 * number))
-        write_raw(tmp_path / f"{number}.npy", counts, optics.shutter, {})
-        truths[f"{number}.npy"] = truth
-    return ("--calibration", calibration_path, "--camera", f"replay:{tmp_path}"), truths
 
 
 def test_each_message_carries_its_own_frames_picture_and_facts(replay):

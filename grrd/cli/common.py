@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any, NoReturn, TypeVar
 
 import typer
@@ -38,7 +39,10 @@ def time_option(description: str, *names: str) -> Any:
 
 
 FAULTS_HELP = "Faults of the simulated head, such as 'drift=0.5,0.2 stray=0.03 flicker=0.3'."
+SMOOTHING_HELP = "Above 1 for less noise, below 1 for more detail."
 
+Control = Annotated[str, typer.Option(metavar="ENDPOINT", help="The daemon's control socket.")]
+Key = Annotated[Path | None, typer.Option(metavar="FILE", help="A client's key, from `grrd keys`.")]
 T0 = Annotated[float | None, time_option("Exposure of the first row, such as 189us.", "--t0")]
 LineTime = Annotated[float | None, time_option("What each further row adds, such as 51us.")]
 

@@ -1,7 +1,5 @@
 """The `grrd` command. Each subcommand imports what it needs, which keeps help and errors quick."""
 
-import faulthandler
-import signal
 import time
 from pathlib import Path
 from typing import Annotated
@@ -9,109 +7,31 @@ from typing import Annotated
 import typer
 
 from grrd.cli.common import (
-    FAULTS_HELP,
+    SMOOTHING_HELP,
     T0,
+    Control,
+    Key,
     LineTime,
     exit_at_once,
     log,
     new_app,
     report_failure,
     run_app,
-    time_option,
 )
-from grrd.errors import GrrdError, InputError
+from grrd.cli.ctl import ctl
+from grrd.cli.run import run
+from grrd.errors import InputError
 from grrd.model.choices import LEAST_SMOOTHING, MOST_SMOOTHING, Backend, Preset
 from grrd.printable import printable
+from grrd.wire.endpoints import DEFAULT_CONTROL, DEFAULT_PUBLISH
 
 app = new_app("A live HDR camera from an ordinary sensor behind a scrambled fibre bundle.")
 
 _SERVICE_SETTINGS = Path("/etc/grrd/grrd.toml")
-_SMOOTHING = "Above 1 for less noise, below 1 for more detail."
 
 
-@app.command()
-def run(
-    config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="TOML settings. Flags win over them.")
-    ] = None,
-    calibration: Annotated[str | None, typer.Option(metavar="CAL", help="The head's calibration.")] = None,
-    camera: Annotated[
-        str | None, typer.Option(metavar="sim|replay:DIR|vimba[:ID]", help="[default: sim]")
-    ] = None,
-    scene: Annotated[str | None, typer.Option(metavar="IMAGE", help="What the sim camera pans over.")] = None,
-    faults: Annotated[str | None, typer.Option(metavar="'NAME=VALUE...'", help=FAULTS_HELP)] = None,
-    t0: T0 = None,
-    line_time: LineTime = None,
-    auto_exposure: Annotated[
-        bool | None, typer.Option(help="[default: on, unless the shutter is set by hand]")
-    ] = None,
-    saturation: Annotated[
-        float | None, typer.Option(metavar="SHARE", help="What automatic exposure aims for. [default: 0.07]")
-    ] = None,
-    max_frame_time: Annotated[
-        float | None, time_option("The longest automatic exposure. [default: the first frame's]")
-    ] = None,
-    track_drift: Annotated[
-        bool | None, typer.Option(help="Correct for the bundle's drift. [default: on]")
-    ] = None,
-    trigger: Annotated[
-        str | None, typer.Option(metavar="software|free|lineN", help="For vimba. [default: software]")
-    ] = None,
-    measured_line_time: Annotated[
-        float | None, time_option("Solve with this line time, not the one that the camera implies.")
-    ] = None,
-    allow_other_serial: Annotated[
-        bool | None, typer.Option(help="Accept another camera than the calibration's.")
-    ] = None,
-    preset: Annotated[Preset | None, typer.Option(help="[default: live]")] = None,
-    backend: Annotated[Backend | None, typer.Option(help="[default: auto]")] = None,
-    smoothing: Annotated[float | None, typer.Option(help=f"{_SMOOTHING} [default: 1]")] = None,
-    publish: Annotated[
-        str | None, typer.Option(metavar="ENDPOINT", help="[default: tcp://127.0.0.1:5570]")
-    ] = None,
-    control: Annotated[
-        str | None, typer.Option(metavar="ENDPOINT", help="[default: tcp://127.0.0.1:5571]")
-    ] = None,
-    publish_unencrypted: Annotated[
-        bool | None, typer.Option(help="Allow publishing to other machines.")
-    ] = None,
-    dtype: Annotated[str | None, typer.Option(metavar="float16|float32", help="[default: float16]")] = None,
-    fps: Annotated[
-        float | None,
-        typer.Option(metavar="N", help="0 waits for the solver, and drops none. [default: the shutter's]"),
-    ] = None,
-    frames: Annotated[int | None, typer.Option(metavar="N", help="Stop after publishing this many.")] = None,
-) -> None:
-    """Capture, solve and publish HDR frames. With no options, run a simulated head."""
-    flags = dict(locals())
-    del flags["config"]
-    stop_signals = signal.SIGTERM, signal.SIGINT
-    for number in stop_signals:
-        signal.signal(number, lambda *_: exit_at_once(0))  # There is nothing to wind down yet.
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    faulthandler.enable()  # When the watchdog aborts the process, this logs where each thread stood.
-
-    from grrd.daemon.settings import load_settings
-
-    settings = load_settings(config, flags)
-
-    from grrd.daemon.logs import set_up_logs
-    from grrd.daemon.service import Daemon
-
-    daemon, status = Daemon(settings, lambda: load_settings(config, flags)), 0
-    set_up_logs(daemon.status)
-    signal.signal(signal.SIGHUP, lambda *_: daemon.reload())
-    for number in stop_signals:
-        signal.signal(number, lambda *_: daemon.stop())
-    try:
-        daemon.run()
-    except (GrrdError, MemoryError, OSError) as error:
-        status = report_failure(error)
-    if daemon.is_busy:
-        exit_at_once(status)
-    for number in stop_signals:
-        signal.signal(number, signal.SIG_IGN)
-    raise typer.Exit(status)
+app.command()(run)
+app.add_typer(ctl, name="ctl")
 
 
 @app.command()
@@ -125,7 +45,7 @@ def reconstruct(
     line_time: LineTime = None,
     preset: Preset = Preset.BEST,
     backend: Backend = Backend.AUTO,
-    smoothing: Annotated[float, typer.Option(help=_SMOOTHING)] = 1.0,
+    smoothing: Annotated[float, typer.Option(help=SMOOTHING_HELP)] = 1.0,
     align: Annotated[bool, typer.Option("--align", help="Find and correct each frame's drift.")] = False,
     png: Annotated[bool, typer.Option("--png", help="Also write STEM.tonemapped.png.")] = False,
     unshuffled: Annotated[
@@ -155,6 +75,45 @@ def reconstruct(
                 "Wrote %s (%.1f%% saturated, %.1f s)", exr, 100 * saturated, time.perf_counter() - started
             )
     raise typer.Exit(status)
+
+
+@app.command()
+def view(
+    connect: Annotated[str, typer.Option(metavar="ENDPOINT", help="Where it publishes.")] = DEFAULT_PUBLISH,
+    control: Control = DEFAULT_CONTROL,
+    port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 takes a free one.")] = 8570,
+    host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="Off loopback, browsers need the token that is printed.")
+    ] = "127.0.0.1",
+    allow_host: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A further name that browsers may call it by.")
+    ] = None,
+    key: Key = None,
+    publish_unencrypted: Annotated[
+        bool, typer.Option("--publish-unencrypted", help="As for the daemon: the key is for control alone.")
+    ] = False,
+) -> None:
+    """Serve a page that shows and steers a daemon, and /stream.mjpg for video players."""
+    from grrd.viewer.link import Link
+    from grrd.viewer.server import serve
+
+    serve(Link(connect, control, None if publish_unencrypted else key, key), host, port, allow_host or [])
+    exit_at_once(0)  # A thread may still be waiting for the daemon.
+
+
+@app.command()
+def keys(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="For the daemon's setting `keys`.")],
+    clients: Annotated[
+        list[str] | None, typer.Argument(metavar="[CLIENT]...", help="A name for each. [default: client]")
+    ] = None,
+) -> None:
+    """Make the daemon's key, unless DIR has one, and a key for each client that it is to admit."""
+    from grrd.wire.keys import make_keys
+
+    for path in make_keys(folder, clients or ["client"]):
+        log.info("Wrote %s. Move it to that client, for --key", path)
+    log.info("Start the daemon with --keys %s", folder)
 
 
 @app.command()

@@ -19,11 +19,14 @@ class Head:
         self,
         settings: Settings,
         camera: Camera,
+        own_shutter: Shutter,
         follower: "DriftFollower",
         exposure: "AutoExposure | None",
         take_over: Callable[[], None] = lambda: None,
     ) -> None:
         self.settings, self.camera, self.follower, self.exposure = settings, camera, follower, exposure
+        self.own_shutter = own_shutter
+        """What the camera takes where the settings are silent."""
         self.take_over = take_over
         """Readies a camera that the head before was using. It runs on the capture thread."""
         imager, scene = follower.imager, follower.imager.scene
@@ -42,3 +45,8 @@ class Head:
         if self.settings.fps is None and self.settings.camera_kind != "vimba":
             return shutter.longest(self.sensor.size.height)
         return 1 / self.settings.fps if self.settings.fps else 0.0
+
+    def least_interval(self, shutter: Shutter) -> float:
+        """Between two frames, if the solver keeps up."""
+        is_real = self.settings.camera_kind == "vimba"
+        return max(self.period(shutter), shutter.longest(self.sensor.size.height) if is_real else 0)

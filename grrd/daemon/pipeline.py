@@ -3,78 +3,55 @@
 import logging
 import threading
 import time
-from concurrent.futures import Future
-from dataclasses import dataclass, field
-from typing import Any
+from collections import deque
+from concurrent.futures import Future, wait
+from contextlib import suppress
+from dataclasses import replace
 
 from grrd.arrays import Picture
-from grrd.daemon.handover import Slot
+from grrd.daemon.handover import Closed, Slot
 from grrd.daemon.head import Head
+from grrd.daemon.job import Job
+from grrd.daemon.outlet import Outlet
 from grrd.daemon.pulse import Pulse
 from grrd.daemon.status import Status
 from grrd.daemon.workers import Workers
 from grrd.errors import GrrdError
 from grrd.model.choices import Preset
 from grrd.model.frame import RawFrame
-from grrd.wire.messages import picture_fields
-from grrd.wire.publisher import Publisher
 
 _MOMENT = 0.1
+_PATIENCE_FOR_A_FRAME = 3.0
 _PAPER_ALLOWANCE = 900.0
 """The published solver takes minutes for a frame, which is no hang."""
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(eq=False)
-class _Job:
-    """A frame on its way through the stages, with the head that took it."""
-
-    seq: int
-    frame: RawFrame
-    head: Head
-    since: float
-    assessed: dict[str, Any] = field(default_factory=dict)
-    timings: dict[str, float] = field(default_factory=dict)
-
-    def ends(self, stage: str) -> None:
-        now = time.perf_counter()
-        self.timings[stage], self.since = now - self.since, now
-
-    def facts(self) -> dict[str, Any]:
-        return {
-            "seq": self.seq,
-            "time_ns": self.frame.time_ns,
-            "t0": self.frame.shutter.t0,
-            "line_time": self.frame.shutter.line_time,
-            **self.assessed,
-            "calibration": self.head.calibration_id,
-            "source": self.frame.source,
-            "preset": self.head.settings.preset.value,
-            "timings": self.timings,
-        }
-
-
 class Pipeline:
     def __init__(self, head: Head, status: Status, workers: Workers) -> None:
         self.head = status.head = head
         self.pulses = {"capture": Pulse(), "solve": Pulse()}
+        self.shutter = head.own_shutter.but(head.settings.t0, head.settings.line_time)
+        """Of the last frame."""
         self._status, self._workers = status, workers
-        self._captured: Slot[_Job] = Slot()
-        self._solved: Slot[tuple[_Job, Picture]] = Slot()
-        self._offers: Slot[tuple[Head, Future[None]]] = Slot()
+        self._captured: Slot[Job] = Slot()
+        self._solved: Slot[tuple[Job, Picture]] = Slot()
+        self._offers: Slot[tuple[Head, Future[int]]] = Slot()
+        self._copies_wanted: deque[Future[Job]] = deque()
         self._stopping = threading.Event()
 
     def capture_frames(self) -> None:
-        due = time.monotonic()
+        due = began = time.monotonic()
         try:
             while not self._stopping.wait(min(max(due - time.monotonic(), 0), _MOMENT)):
                 with self.pulses["capture"].working():
-                    due = time.monotonic() if self._adopt_offer() else due
+                    due = min(due, began + self.head.period(self.shutter)) if self._adopt_offer() else due
                     job = self._capture() if time.monotonic() >= due else None
                 if job is None:
                     continue
-                due = max(due + job.head.period(job.frame.shutter), time.monotonic())
+                began, due = due, max(due + job.head.period(job.frame.shutter), time.monotonic())
+                self._share(job)
                 if dropped := self._captured.put(job, wait=job.head.settings.is_lossless):
                     self._status.dropped += 1
                     dropped.head.raw_buffers.give_back(dropped.frame.counts)
@@ -93,45 +70,72 @@ class Pipeline:
             job.assessed = found.facts()
             self._status.note(found, frame.shutter)
             job.ends("solve")
-            head.raw_buffers.give_back(frame.counts)
             self._solved.put((job, picture), wait=True)
             self._workers.ring()
             if not self._workers.is_running("align") and (correction := head.follower.correction()):
                 self._workers.spawn("align", correction)
 
-    def publish_frame(self, publisher: Publisher) -> None:
+    def publish_frame(self, outlet: Outlet) -> None:
         """Send the solved frame, if there is one."""
         if solved := self._solved.poll():
             job, picture = solved
-            pixels = picture_fields(picture, job.head.settings.dtype)
-            job.ends("encode")
-            publisher.send("hdr", {"run": self._status.run} | job.facts() | pixels)
+            outlet.send(job, picture)
             job.head.pictures.give_back(picture)
+            job.head.raw_buffers.give_back(job.frame.counts)
             self._status.count_published()
 
-    def replace_head(self, head: Head) -> None:
-        """Wait until it has taken over between two frames, or raise why its camera refused."""
-        outcome: Future[None] = Future()
+    def replace_head(self, head: Head) -> int:
+        """Wait until it has taken over, and give its first frame's `seq`, or raise why its camera refused."""
+        outcome: Future[int] = Future()
         self._offers.put((head, outcome), wait=True)
-        outcome.result()
+        while not wait([outcome], _MOMENT).done:
+            if self._stopping.is_set():
+                raise Closed
+        return outcome.result()
+
+    def copy_next_frame(self) -> Job:
+        copy: Future[Job] = Future()
+        self._copies_wanted.append(copy)
+        deadline = time.monotonic() + _PATIENCE_FOR_A_FRAME + 3 * self.head.least_interval(self.shutter)
+        while not wait([copy], _MOMENT).done:
+            if self._stopping.is_set():
+                raise Closed
+            is_held_by_solver = self.head.settings.is_lossless and self.pulses["solve"].is_working
+            if time.monotonic() > deadline and not is_held_by_solver and copy.cancel():
+                with suppress(ValueError):
+                    self._copies_wanted.remove(copy)
+                raise GrrdError(f"no frame has come: {self._status.condition[1]}")
+        return copy.result()
 
     def stop(self) -> None:
         self._stopping.set()
+        if recording := self._status.recording:
+            recording.end("the daemon has stopped")
         for slot in (self._captured, self._solved, self._offers):
             slot.close()
 
-    def _capture(self) -> _Job | None:
+    def _capture(self) -> Job | None:
         counts = self.head.raw_buffers.take()
         frame = self.head.camera.capture(counts)
         if frame is None:
             self.head.raw_buffers.give_back(counts)
             return None
         exposure_began = time.perf_counter() - (time.time_ns() - frame.time_ns) / 1e9
-        job = _Job(self._status.captured, frame, self.head, exposure_began)
+        job = Job(self._status.run, self._status.captured, frame, self.head, exposure_began)
         job.ends("capture")
         self._status.captured += 1
+        self.shutter = frame.shutter
         self._steer(frame)
         return job
+
+    def _share(self, job: Job) -> None:
+        if recording := self._status.recording:
+            recording.offer(job)
+        with suppress(IndexError):
+            while copy := self._copies_wanted.popleft():
+                if copy.set_running_or_notify_cancel():
+                    frame = replace(job.frame, counts=job.frame.counts.copy())
+                    copy.set_result(replace(job, frame=frame, timings=dict(job.timings)))
 
     def _steer(self, frame: RawFrame) -> None:
         exposure, camera = self.head.exposure, self.head.camera
@@ -153,5 +157,5 @@ class Pipeline:
             outcome.set_exception(error)
             return False
         self.head = self._status.head = head
-        outcome.set_result(None)
+        outcome.set_result(self._status.captured)
         return True

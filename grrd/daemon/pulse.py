@@ -21,6 +21,10 @@ class Pulse:
             self._expected_at = math.inf
 
     @property
+    def is_working(self) -> bool:
+        return self._expected_at < math.inf
+
+    @property
     def overdue(self) -> float:
         """The seconds spent on the present piece of work, beyond its allowance."""
         return max(time.monotonic() - self._expected_at, 0.0)

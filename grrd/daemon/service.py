@@ -7,11 +7,14 @@ status, control and signals are served whatever those are doing.
 import logging
 import math
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
-from typing import Any
 
 import zmq
 
+from grrd.daemon.commands import Commands
+from grrd.daemon.handover import Closed
+from grrd.daemon.outlet import Outlet
 from grrd.daemon.pipeline import Pipeline
 from grrd.daemon.reporter import Reporter
 from grrd.daemon.settings import Settings, check_reloadable
@@ -19,8 +22,9 @@ from grrd.daemon.startup import open_head
 from grrd.daemon.status import Status
 from grrd.daemon.supervisor import Supervisor
 from grrd.daemon.workers import Workers
-from grrd.errors import GrrdError, InputError, reason
-from grrd.wire.control import ControlServer
+from grrd.errors import reason
+from grrd.wire.control import ControlServer, Result
+from grrd.wire.keys import ServerKeys
 from grrd.wire.publisher import Publisher
 
 _PATIENCE_AT_STOP = 1.2
@@ -33,7 +37,7 @@ class Daemon:
         self.status, self._settings = Status(settings), settings
         self._read_settings = read_settings or (lambda: settings)
         self._supervisor, self._workers = Supervisor(), Workers()
-        self._pipeline: Pipeline | None = None
+        self._commands = Commands(self.status, self._workers)
         self._reload_requested = False
 
     @property
@@ -51,19 +55,20 @@ class Daemon:
 
     def run(self) -> None:
         """Until `stop`, the last frame that was asked for, or a failure, which is raised here."""
-        context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        try:
-            publisher = Publisher(context, self._settings.publish, lossless=self._settings.is_lossless)
-            control = ControlServer(context, self._settings.control, {"status": self._answer_status})
+        settings, keys = self._settings, ServerKeys(self._settings.keys) if self._settings.keys else None
+        with ExitStack() as opened:
+            context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+            opened.callback(context.destroy)
+            if keys:
+                opened.enter_context(keys.enforced(context))
+            opened.callback(self._wind_down)
+            publisher_keys = None if settings.publish_unencrypted else keys
+            publisher = Publisher(context, settings.publish, publisher_keys, lossless=settings.is_lossless)
+            opened.enter_context(publisher.socket)
+            control = ControlServer(context, settings.control, self._commands.by_name, keys)
+            opened.enter_context(control.socket)
             self._workers.spawn("solve", lambda: self._start_and_solve(publisher.endpoint, control.endpoint))
             self._serve(publisher, control)
-        finally:
-            self._supervisor.tell("STOPPING")
-            self._workers.request_stop()
-            if self._pipeline is not None:
-                self._pipeline.stop()
-            self._workers.join(_PATIENCE_AT_STOP)
-            context.destroy()
         if self._workers.failure is not None:
             raise self._workers.failure
         log.info(
@@ -71,29 +76,36 @@ class Daemon:
         )
 
     def _serve(self, publisher: Publisher, control: ControlServer) -> None:
-        workers, reporter, poller = (
-            self._workers,
-            Reporter(self.status, publisher, self._supervisor),
-            zmq.Poller(),
-        )
-        poller.register(control.socket, zmq.POLLIN)
-        poller.register(workers.bell.fileno(), zmq.POLLIN)
+        workers, commands, poller = self._workers, self._commands, zmq.Poller()
+        outlet, reporter = Outlet(publisher), Reporter(self.status, publisher, self._supervisor)
+        for source in control.socket, publisher.socket, workers.bell.fileno():
+            poller.register(source, zmq.POLLIN)
         while not workers.stop_requested and self.status.published < (self._settings.frames or math.inf):
             ready = dict(poller.poll(math.ceil(1000 * reporter.seconds_until_due)))
             if workers.bell.fileno() in ready:
                 workers.bell.recv(4096)
-            if pipeline := self._pipeline:
-                pipeline.publish_frame(publisher)
-                if self._reload_requested and not workers.is_running("reload"):
+            publisher.note_subscriptions()
+            if pipeline := commands.pipeline:
+                pipeline.publish_frame(outlet)
+                if self._reload_requested and not commands.changes.is_full:
                     self._reload_requested = False
-                    workers.spawn("reload", partial(self._load_anew, pipeline))
+                    commands.changes.add(partial(self._load_anew, pipeline))
             if control.socket in ready:
-                control.answer()
+                control.take_request()
+            control.send_replies()
+            commands.start_waiting()
             reporter.report(pipeline.pulses if pipeline else {})
+
+    def _wind_down(self) -> None:
+        self._supervisor.tell("STOPPING")
+        self._workers.request_stop()
+        if self._commands.pipeline is not None:
+            self._commands.pipeline.stop()
+        self._workers.join(_PATIENCE_AT_STOP)
 
     def _start_and_solve(self, publishes: str, listens: str) -> None:
         head = open_head(self._settings, lambda stage: setattr(self.status, "stage", stage))
-        self._pipeline = pipeline = Pipeline(head, self.status, self._workers)
+        self._commands.pipeline = pipeline = Pipeline(head, self.status, self._workers)
         if not self._workers.stop_requested:
             log.info("Solving %s; publishing on %s, control on %s", head.description, publishes, listens)
             del head  # A reload must be able to free it.
@@ -101,14 +113,16 @@ class Daemon:
             self._workers.spawn("capture", pipeline.capture_frames)
             pipeline.solve_frames()
 
-    def _load_anew(self, pipeline: Pipeline) -> None:
+    def _load_anew(self, pipeline: Pipeline) -> Result:
         """The old head keeps running until the new one is warm."""
         self._supervisor.tell("RELOADING")
         try:
             settings = self._read_settings()
             check_reloadable(self._settings, settings)
             pipeline.replace_head(open_head(settings, running=pipeline.head))
-        except (GrrdError, MemoryError, OSError) as error:
+        except Closed:
+            raise
+        except Exception as error:  # Nobody waits for a reply, so this is the only place that can tell.
             self.status.reload_error = reason(error)
             log.error("The reload failed, so the old settings stay: %s", self.status.reload_error)
         else:
@@ -116,8 +130,4 @@ class Daemon:
             self.status.reloads += 1
             log.info("Reloaded: %s", pipeline.head.description)
         self._supervisor.tell("READY")
-
-    def _answer_status(self, arguments: dict[str, Any]) -> dict[str, Any]:
-        if arguments:
-            raise InputError("status takes no arguments")
-        return self.status.fields()
+        return {}

@@ -1,6 +1,7 @@
 """The daemon's settings, from a TOML file and from flags. docs/daemon.md explains each."""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +11,7 @@ from grrd.camera.vimba.setup import FREE, SOFTWARE
 from grrd.errors import InputError
 from grrd.files.text import Seconds, read_toml, validated
 from grrd.model.choices import LEAST_SMOOTHING, MOST_SMOOTHING, Backend, Preset
+from grrd.model.look import LEAST_GAIN, MOST_GAIN, Look
 from grrd.model.shutter import LONGEST_TIME, SHORTEST_TIME, Shutter
 from grrd.sim.faults import Faults
 from grrd.wire.endpoints import DEFAULT_CONTROL, DEFAULT_PUBLISH, checked_endpoint, is_local
@@ -42,6 +44,24 @@ def _checked_path(value: object) -> object:
     return value
 
 
+def _numbers(count: int, value: Any) -> Any:
+    """From a flag's `1.2,1,1.5`, or from lists. Nine make three rows."""
+    if isinstance(value, str):
+        try:
+            value = [float(word) for word in value.split(",")]
+        except ValueError:
+            value = None
+    if isinstance(value, list | tuple):
+        flat = [item for row in value for item in (row if isinstance(row, list | tuple) else [row])]
+        is_ragged = any(isinstance(row, list | tuple) and len(row) != 3 for row in value)
+        if len(flat) == count and not is_ragged:
+            return flat if count == 3 else [flat[:3], flat[3:6], flat[6:]]
+    raise InputError("write 3 gains, such as 1.2,1,1.5" if count == 3 else "write 9 numbers, row by row")
+
+
+_Gain = Annotated[float, Field(ge=LEAST_GAIN, le=MOST_GAIN, strict=True)]
+_Factor = Annotated[float, Field(ge=-MOST_GAIN, le=MOST_GAIN, strict=True)]
+_Row = tuple[_Factor, _Factor, _Factor]
 Endpoint = Annotated[str, AfterValidator(checked_endpoint)]
 FileName = Annotated[Path, BeforeValidator(_checked_path)]
 
@@ -71,6 +91,19 @@ class _EachSetting(BaseModel):
     backend: Backend = Backend.AUTO
     smoothing: float = Field(default=1.0, ge=LEAST_SMOOTHING, le=MOST_SMOOTHING, strict=True)
 
+    white_balance: Annotated[tuple[_Gain, _Gain, _Gain], BeforeValidator(partial(_numbers, 3))] = (
+        1.0,
+        1.0,
+        1.0,
+    )
+    colour_matrix: Annotated[tuple[_Row, _Row, _Row], BeforeValidator(partial(_numbers, 9))] | None = None
+    mirror: bool = Field(default=False, strict=True)
+    turns: int = Field(default=0, ge=0, le=3, strict=True)
+
+    record_folder: FileName | None = None
+    keep_free_mb: int = Field(default=500, ge=0, strict=True)
+
+    keys: FileName | None = None
     publish: Endpoint = DEFAULT_PUBLISH
     control: Endpoint = DEFAULT_CONTROL
     publish_unencrypted: bool = Field(default=False, strict=True)
@@ -85,6 +118,10 @@ class Settings(_EachSetting):
     @property
     def camera_argument(self) -> str:
         return self.camera.partition(":")[2]
+
+    @property
+    def look(self) -> Look:
+        return Look(self.white_balance, self.colour_matrix, self.mirror, self.turns)
 
     @property
     def is_lossless(self) -> bool:
@@ -130,12 +167,14 @@ class Settings(_EachSetting):
             raise InputError(f"fps: must be 0, or at least {_SLOWEST_FPS}")
         if self.publish == self.control and not self.publish.endswith((":*", ":0")):
             raise InputError(f"publish and control cannot share {self.publish}")
-        if not is_local(self.control):
-            raise InputError(f"control: {self.control} is open to other machines; use loopback or ipc://")
-        if not is_local(self.publish) and not self.publish_unencrypted:
+        if not (is_local(self.control) or self.keys):
+            raise InputError(
+                f"control: {self.control} is open to other machines; make keys with `grrd keys`, and set keys"
+            )
+        if not (is_local(self.publish) or self.keys or self.publish_unencrypted):
             raise InputError(
                 f"publish: anyone who can reach {self.publish} could watch; "
-                "to allow that, set publish_unencrypted"
+                "set keys to a folder from `grrd keys`, or set publish_unencrypted"
             )
         return self
 
@@ -145,7 +184,7 @@ def load_settings(config: Path | None, flags: dict[str, Any]) -> Settings:
     stored: dict[str, Any] = {}
     if config is not None:
         stored = validated(_EachSetting, read_toml(config), config).model_dump(exclude_unset=True)
-        for key in {"calibration", "scene"} & stored.keys():
+        for key in {"calibration", "scene", "record_folder", "keys"} & stored.keys():
             stored[key] = config.parent / stored[key]
         if stored.get("camera", "").startswith("replay:"):
             stored["camera"] = f"replay:{config.parent / stored['camera'].removeprefix('replay:')}"
@@ -154,7 +193,7 @@ def load_settings(config: Path | None, flags: dict[str, Any]) -> Settings:
 
 def check_reloadable(running: Settings, new: Settings) -> None:
     """The sockets stay bound, and a real camera stays in the hands of the thread that opened it."""
-    for name in ("publish", "control"):
+    for name in ("publish", "control", "keys", "publish_unencrypted"):
         if getattr(running, name) != getattr(new, name):
             raise InputError(f"{name}: a change needs a restart")
     if (running.camera_kind == "vimba") != (new.camera_kind == "vimba"):

@@ -83,7 +83,7 @@ def assemble(
         shutter = settings.first_shutter(own_shutter, rows)
         aim = Aim(settings.saturation, settings.frame_time(own_shutter, rows), shutter.t0 / shutter.line_time)
         exposure = AutoExposure(imager.tiles, imager.sensor, aim)
-    return Head(settings, camera, follower, exposure, take_over)
+    return Head(settings, camera, own_shutter, follower, exposure, take_over)
 
 
 def open_follower(

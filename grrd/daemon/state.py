@@ -5,16 +5,13 @@ import logging
 import os
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Literal
-
-from pydantic import BaseModel, Field
+from typing import Literal
 
 from grrd.atomic import atomic_output
 from grrd.errors import GrrdError, reason
+from grrd.files.raw import WrittenDrift
 from grrd.files.text import read_json, validated
 from grrd.model.drift import NO_DRIFT, Drift
-
-_Sites = Annotated[float, Field(ge=-100, le=100)]
 
 log = logging.getLogger(__name__)
 
@@ -27,12 +24,8 @@ def state_folder() -> Path:
     return (named if named.is_absolute() else Path(os.path.expanduser("~/.local/state"))) / "grrd"  # noqa: PTH111
 
 
-class _StoredDrift(BaseModel):
+class _StoredDrift(WrittenDrift):
     v: Literal[1]
-    x: _Sites
-    y: _Sites
-    rotation: _Sites
-    scale: _Sites
 
 
 class DriftStore:
@@ -49,9 +42,7 @@ class DriftStore:
         try:
             if not self._path.exists():
                 return NO_DRIFT
-            return Drift(
-                **validated(_StoredDrift, read_json(self._path), self._path).model_dump(exclude={"v"})
-            )
+            return validated(_StoredDrift, read_json(self._path), self._path).drift
         except (GrrdError, OSError) as error:
             log.warning("The stored drift is passed over: %s", error)
             return NO_DRIFT

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from grrd.camera.camera import Health
 from grrd.daemon.head import Head
+from grrd.daemon.recorder import Recording
 from grrd.daemon.settings import Settings
 from grrd.model.shutter import Shutter
 
@@ -30,6 +31,8 @@ class Status:
         self.stuck: str | None = None
         """The stage that has stopped making progress."""
         self.reload_error: str | None = None
+        self.recording: Recording | None = None
+        """The present or the last one."""
         self.captured = self.dropped = self.published = self.reloads = 0
         self._first_settings, self._started = settings, time.monotonic()
         self._published_at: deque[float] = deque(maxlen=_RATE_FRAMES)
@@ -65,6 +68,8 @@ class Status:
             detail += "; the light flickers"
         if limit := head.exposure and head.exposure.limit:
             detail += f"; {limit.explanation}"
+        if self.recording and self.recording.is_failure:
+            detail += f"; the recording has stopped: {self.recording.ended}"
         if self.reload_error:
             detail += f"; the reload failed, so the old settings stay: {self.reload_error}"
         return state, detail
@@ -109,5 +114,6 @@ class Status:
             "uptime": self.uptime,
             "auto_exposure": settings.steers_exposure,
             "exposure_limit": limit.value if limit else None,
+            "recording": self.recording.facts() if self.recording else None,
             **self._last_frame,
         }

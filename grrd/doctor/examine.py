@@ -14,6 +14,7 @@ from grrd.errors import GrrdError
 from grrd.model.calibration_file import load_calibration
 from grrd.wire.control import ask
 from grrd.wire.endpoints import bind
+from grrd.wire.keys import ServerKeys
 
 
 def examine(settings: Settings) -> Iterator[Finding]:
@@ -33,9 +34,15 @@ def examine(settings: Settings) -> Iterator[Finding]:
             )
             setup = camera_setup(settings, calibration) if settings.camera_kind == "vimba" else None
 
+    if settings.keys:
+        try:
+            ServerKeys(settings.keys)
+        except GrrdError as error:
+            yield Finding("keys", "fault", str(error))
+
     with zmq.Context() as context:
         taken = list(_taken_ports(context, settings))
-        daemon = _status_of_daemon(context, settings.control) if taken else None
+        daemon = _status_of_daemon(context, settings) if taken else None
     if daemon is None:
         yield from taken or [Finding("ports", "ok", f"{settings.publish} and {settings.control} are free")]
         yield from check_cameras(settings.camera_argument if settings.camera_kind == "vimba" else "", setup)
@@ -60,9 +67,10 @@ def _taken_ports(context: "zmq.Context[zmq.Socket[bytes]]", settings: Settings) 
                 yield Finding("ports", "fault", str(error))
 
 
-def _status_of_daemon(context: "zmq.Context[zmq.Socket[bytes]]", endpoint: str) -> dict[str, Any] | None:
+def _status_of_daemon(context: "zmq.Context[zmq.Socket[bytes]]", settings: Settings) -> dict[str, Any] | None:
     try:
-        reply = ask(context, endpoint, {"cmd": "status"}, timeout=1.0)
+        key = ServerKeys(settings.keys).as_client if settings.keys else None
+        reply = ask(context, settings.control, {"cmd": "status"}, 1.0, key)
     except GrrdError:
         return None
     return reply if {"state", "detail"} <= reply.keys() else None

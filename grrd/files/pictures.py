@@ -50,8 +50,8 @@ def exr_attributes(facts: dict[str, Any], prefix: str = "grrd:") -> dict[str, An
     return flat
 
 
-def write_tone_mapped(path: Path, picture: Picture) -> None:
-    write_pixels(path, tone_map(picture))
+def write_tone_mapped(path: Path, picture: Picture, attributes: dict[str, Any] | None = None) -> None:
+    write_pixels(path, tone_map(picture), {name: str(value) for name, value in (attributes or {}).items()})
 
 
 def write_srgb(path: Path, picture: Picture) -> None:

@@ -3,21 +3,37 @@
 import json
 import re
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from grrd.arrays import Array, Counts
 from grrd.atomic import atomic_output, check_writable
 from grrd.errors import InputError, reason
 from grrd.files.images import read_pixels, write_pixels
 from grrd.files.text import Seconds, read_json, validated
+from grrd.model.drift import NO_DRIFT, Drift
 from grrd.model.sensor import Cfa, Sensor
 from grrd.model.shutter import Shutter
 
 RAW_SUFFIXES = (".npy", ".png", ".tif", ".tiff", ".pgm", ".ppm", ".pnm", ".bmp")
 _WRITTEN_SUFFIXES = (".npy", ".png", ".tif", ".tiff", ".pgm", ".ppm")
 _LOSSY_FORMATS = ("jpeg", "heif")
+RECORDING_VERSION = 1
+
+
+_Sites = Annotated[float, Field(ge=-100, le=100)]
+
+
+class WrittenDrift(BaseModel):
+    x: _Sites
+    y: _Sites
+    rotation: _Sites
+    scale: _Sites
+
+    @property
+    def drift(self) -> Drift:
+        return Drift(self.x, self.y, self.rotation, self.scale)
 
 
 class _Times(BaseModel):
@@ -44,18 +60,43 @@ def read_shutter(raw: Path, t0: float | None = None, line_time: float | None = N
     """The times that are given, and the others from the frame's JSON file."""
     if t0 is not None and line_time is not None:
         return Shutter(t0, line_time)
-    sidecar = next((path for path in map(raw.with_suffix, (".json", ".JSON")) if path.exists()), None)
-    if sidecar is None:
+    if (sidecar := _sidecar(raw)) is None:
         raise InputError(
             f"{raw}: its shutter times are unknown; give --t0 and --line-time, "
             f"or write t0 and line_time in {raw.with_suffix('.json').name}"
         )
     given = {name: value for name, value in (("t0", t0), ("line_time", line_time)) if value is not None}
-    times = validated(_Times, read_json(sidecar) | given, sidecar)
+    times = validated(_Times, _read_facts(raw) | given, sidecar)
     try:
         return Shutter(times.t0, times.line_time)
     except InputError as error:
         raise InputError(f"{sidecar}: {error}") from error
+
+
+def recorded_drift(raw: Path, calibration_id: str) -> Drift:
+    """What the daemon was correcting for, if it recorded this frame with this calibration."""
+    facts = _read_facts(raw)
+    if "grrd_recording" not in facts or facts.get("calibration") != calibration_id:
+        return NO_DRIFT
+    return validated(WrittenDrift, facts.get("drift", {}), f"{_sidecar(raw)}: drift").drift
+
+
+def _read_facts(raw: Path) -> dict[str, Any]:
+    """All that the frame's JSON file holds, if it has one."""
+    facts = read_json(sidecar) if (sidecar := _sidecar(raw)) else {}
+    version = facts.get("grrd_recording", RECORDING_VERSION)
+    if not isinstance(version, int) or version > RECORDING_VERSION:
+        raise InputError(
+            f"{sidecar}: was recorded by a newer grrd, in version {version!r}; upgrade to read it"
+        )
+    return facts
+
+
+def write_recorded(path: Path, counts: Counts, facts: dict[str, Any]) -> None:
+    """The JSON file goes first, so that a kill never leaves a frame without one."""
+    with atomic_output(path.with_suffix(".json")) as partial:
+        partial.write_text(json.dumps({"grrd_recording": RECORDING_VERSION} | facts, indent=1) + "\n")
+    write_pixels(path, counts)
 
 
 def check_raw_destination(path: Path) -> None:
@@ -84,6 +125,10 @@ def raw_frames_in(folder: Path) -> list[Path]:
     if not frames:
         raise InputError(f"{folder}: holds no raw frames ({', '.join(RAW_SUFFIXES)})")
     return frames
+
+
+def _sidecar(raw: Path) -> Path | None:
+    return next((path for path in map(raw.with_suffix, (".json", ".JSON")) if path.exists()), None)
 
 
 def _natural_order(path: Path) -> tuple[list[int | str], str]:

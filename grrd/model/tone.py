@@ -1,11 +1,48 @@
 """Between linear radiance and what an ordinary display shows."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from grrd.arrays import Floats, Picture
 
 _LUMINANCE = np.array([0.2126, 0.7152, 0.0722], np.float32)
+_ADAPTATION_SECONDS = 1.0
+
+
+class Levels(NamedTuple):
+    """Luminance is shown linearly below `knee`, and logarithmically from there to `white`."""
+
+    knee: float
+    white: float
+
+    @classmethod
+    def of(cls, picture: Picture) -> "Levels | None":
+        """None for a black picture."""
+        step = 1 + min(picture.shape[:2]) // 256
+        luminance = picture[::step, ::step] @ _LUMINANCE
+        if not (lit := luminance[luminance > 1e-30]).size:
+            return None
+        median, white = np.percentile(lit, [50, 99.9]).tolist()
+        knee = max(median, 1e-4 * white)
+        return cls(knee, max(white, 4 * knee))
+
+
+class SteadyLevels:
+    """Follows a stream's levels slowly, so that a passing glint does not pump the whole picture."""
+
+    def __init__(self) -> None:
+        self._levels: Levels | None = None
+        self._updated = 0.0
+
+    def update(self, picture: Picture, now: float) -> Levels | None:
+        if levels := Levels.of(picture):
+            kept = math.exp((self._updated - now) / _ADAPTATION_SECONDS) if self._levels else 0
+            pairs = zip(self._levels or levels, levels, strict=True)
+            self._levels, self._updated = Levels(*(new * (old / new) ** kept for old, new in pairs)), now
+        return self._levels
 
 
 def srgb_to_linear(coded: Floats) -> Floats:
@@ -18,17 +55,12 @@ def linear_to_srgb(linear: Floats) -> Floats:
     )
 
 
-def tone_map(picture: Picture) -> NDArray[np.uint8]:
-    """8-bit sRGB that shows shadows and highlights together.
-
-    Luminance is linear below its median and logarithmic above; each point keeps its hue.
-    """
-    levels = picture @ _LUMINANCE
-    if not (levels > 0).any():
+def tone_map(picture: Picture, levels: Levels | None = None) -> NDArray[np.uint8]:
+    """8-bit sRGB that shows shadows and highlights together. Each point keeps its hue."""
+    if not (levels := levels or Levels.of(picture)):
         return np.zeros(picture.shape, np.uint8)
-    median, white = np.percentile(levels[levels > 0], [50, 99.9])
-    knee = max(median, 1e-4 * white)
-    luminance = np.maximum(levels, 1e-6 * knee)[..., None]
-    shown = picture / luminance * (np.log1p(luminance / knee) / np.log1p(max(white / knee, 4)))
-    shown /= np.maximum(shown.max(axis=2, keepdims=True), 1)
+    relative = picture / np.float32(levels.knee)
+    luminance = np.maximum(relative @ _LUMINANCE, 1e-6)[..., None]
+    shown = relative * (np.log1p(luminance) / luminance / math.log1p(levels.white / levels.knee))
+    shown /= np.maximum(np.maximum(shown[..., :1], shown[..., 1:2]), np.maximum(shown[..., 2:], 1))
     return np.rint(255 * linear_to_srgb(shown)).astype(np.uint8)

@@ -1,4 +1,4 @@
-"""Where the daemon listens."""
+"""Where the daemon listens, and how sockets get there."""
 
 import ipaddress
 import re
@@ -8,6 +8,7 @@ from pathlib import Path
 import zmq
 
 from grrd.errors import GrrdError, InputError
+from grrd.wire.keys import ClientKey, ServerKeys
 
 DEFAULT_PUBLISH = "tcp://127.0.0.1:5570"
 DEFAULT_CONTROL = "tcp://127.0.0.1:5571"
@@ -35,8 +36,10 @@ def is_local(endpoint: str) -> bool:
         return match["host"] == "lo"
 
 
-def bind(listener: "zmq.Socket[bytes]", endpoint: str, setting: str) -> str:
-    """Listen, and give the endpoint with any wildcard port filled in."""
+def bind(listener: "zmq.Socket[bytes]", endpoint: str, setting: str, keys: ServerKeys | None = None) -> str:
+    """Listen, and give the endpoint with any wildcard port filled in. File rights guard `ipc://`."""
+    if keys and endpoint.startswith("tcp://"):
+        listener.curve_server, listener.curve_secretkey = True, keys.secret
     problem = _why_taken(endpoint.removeprefix("ipc://")) if endpoint.startswith("ipc://") else None
     if problem is None:
         try:
@@ -47,6 +50,27 @@ def bind(listener: "zmq.Socket[bytes]", endpoint: str, setting: str) -> str:
             problem = zmq.strerror(error.errno or 0)
     advice = f"; stop the other program, or choose another with --{setting}" if "in use" in problem else ""
     raise GrrdError(f"{setting}: cannot listen on {endpoint}: {problem}{advice}")
+
+
+def connect(caller: "zmq.Socket[bytes]", endpoint: str, key: ClientKey | None = None) -> None:
+    """On a failure the socket is closed."""
+    caller.linger = 0
+    try:
+        endpoint = checked_endpoint(endpoint).replace("tcp://*:", "tcp://127.0.0.1:")
+        if endpoint.startswith("tcp://"):
+            # A head that loses power says no goodbye, and a subscriber has nothing to send to find that out.
+            caller.tcp_keepalive, caller.tcp_keepalive_idle = 1, 2
+            caller.tcp_keepalive_intvl, caller.tcp_keepalive_cnt = 1, 5
+            caller.ipv6 = endpoint.startswith("tcp://[")
+            if key:
+                caller.curve_publickey, caller.curve_secretkey = key.public, key.secret
+                caller.curve_serverkey = key.server
+        caller.connect(endpoint)
+    except (InputError, zmq.ZMQError) as error:
+        caller.close()
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"cannot connect to {endpoint}: {zmq.strerror(error.errno or 0)}") from error
 
 
 def _why_taken(path: str) -> str | None:

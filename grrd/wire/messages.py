@@ -6,20 +6,43 @@ from typing import Any, Literal
 import msgpack
 import numpy as np
 
-from grrd.arrays import Picture
+from grrd.arrays import Array, Counts, Picture
+from grrd.errors import GrrdError
 
 VERSION = 1
+MAX_MESSAGE_BYTES = 1 << 30
 
 WireType = Literal["float16", "float32"]
 
 # The brightest value goes just below 2^15, which leaves a half float 29 stops at full precision.
 _TOP_EXPONENT = 15
 _LOWEST_EXPONENT = -100
+_DTYPES = "<f2", "<f4", "|u1", "<u2"
+_LONGEST_TOPIC = 64
 
 
 def pack(fields: dict[str, Any]) -> bytes:
     # A file's name need not be valid UTF-8, but a msgpack string must be.
     return bytes(msgpack.packb(fields, unicode_errors="backslashreplace"))
+
+
+def unpack_map(packed: bytes | memoryview) -> dict[str, Any] | None:
+    """None for anything but one map."""
+    try:
+        fields = msgpack.unpackb(packed)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
+        return None
+    return fields if isinstance(fields, dict) else None
+
+
+def decode(message: bytes | memoryview) -> dict[str, Any]:
+    """The map of a published message."""
+    fields = unpack_map(memoryview(message)[bytes(message[:_LONGEST_TOPIC]).find(b"\0") + 1 :])
+    if fields is None or not isinstance(version := fields.get("v"), int):
+        raise GrrdError("a message is not one of grrd's")
+    if version > VERSION:
+        raise GrrdError(f"the daemon sends version {version} of the messages; upgrade grrd to read them")
+    return fields
 
 
 def encode(topic: str, fields: dict[str, Any]) -> bytes:
@@ -34,4 +57,27 @@ def picture_fields(picture: Picture, wire_type: WireType) -> dict[str, Any]:
         # A power of two scales without rounding.
         scale = 2.0 ** max(math.frexp(float(picture.max()))[1] - _TOP_EXPONENT, _LOWEST_EXPONENT)
         data = np.multiply(picture, 1 / scale, out=np.empty(picture.shape, "<f2"), casting="same_kind")
-    return {"shape": list(data.shape), "dtype": data.dtype.str, "scale": scale, "data": data.data.cast("B")}
+    return _array_fields(data) | {"scale": scale}
+
+
+def counts_fields(counts: Counts) -> dict[str, Any]:
+    return _array_fields(np.ascontiguousarray(counts, counts.dtype.newbyteorder("<")))
+
+
+def pixels_of(fields: dict[str, Any]) -> Array:
+    """Float32 radiance, or a raw frame's counts."""
+    try:
+        if fields["dtype"] not in _DTYPES:
+            raise ValueError(f"its dtype is {fields['dtype']!r}")
+        data: Array = np.frombuffer(fields["data"], fields["dtype"]).reshape(fields["shape"])
+        if data.ndim not in (2, 3):
+            raise ValueError(f"its shape is {data.shape}")
+        return (
+            np.multiply(data, float(fields["scale"]), dtype=np.float32) if "scale" in fields else data.copy()
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise GrrdError(f"a message holds no readable picture: {error}") from error
+
+
+def _array_fields(data: Array) -> dict[str, Any]:
+    return {"shape": list(data.shape), "dtype": data.dtype.str, "data": data.data.cast("B")}

@@ -1,10 +1,11 @@
 """The commands, as a user runs them."""
 
+import socket
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import msgpack
@@ -39,7 +40,8 @@ class RunningDaemon:
         self.publish, self.control = f"ipc://{folder}/publish", f"ipc://{folder}/control"
         self._context, self._subscriber = context, context.socket(zmq.SUB)
         self._subscriber.reconnect_ivl = 5
-        self._subscriber.subscribe(b"")
+        self._subscriber.subscribe(b"hdr\0")
+        self._subscriber.subscribe(b"status\0")
         self._subscriber.connect(self.publish)
         endpoints = "--publish", self.publish, "--control", self.control
         line = command_line("grrd", "run", "--backend=cpu", *endpoints, *arguments)
@@ -57,13 +59,27 @@ class RunningDaemon:
         raise AssertionError(f"no {topic} message came")
 
     def ask(self, *parts):
-        with self._context.socket(zmq.REQ) as socket:
-            socket.rcvtimeo, socket.linger = 1000 * PATIENCE, 0
-            socket.connect(self.control)
-            socket.send_multipart(
+        with self._context.socket(zmq.REQ) as caller:
+            caller.rcvtimeo, caller.linger = 1000 * PATIENCE, 0
+            caller.connect(self.control)
+            caller.send_multipart(
                 [part if isinstance(part, bytes) else msgpack.packb(part) for part in parts]
             )
-            return msgpack.unpackb(socket.recv())
+            return msgpack.unpackb(caller.recv())
+
+    def set(self, **values):
+        return self.ask({"cmd": "set", "values": values})
+
+    def frame_after(self, **values):
+        """The first one with these settings."""
+        reply = self.set(**values)
+        assert reply["ok"], reply
+        while (message := self.receive())["seq"] < reply["seq"]:
+            pass
+        return message
+
+    def ctl(self, *arguments, **options):
+        return run("grrd", "ctl", "--control", self.control, *arguments, **options)
 
     def status_when(self, condition):
         """The first status that meets the condition."""
@@ -88,9 +104,10 @@ class RunningDaemon:
 
 
 @contextmanager
-def daemon(*arguments):
+def daemon(*arguments, sockets=None):
+    """`sockets` is a folder for them, if another daemon is to follow at the same endpoints."""
     # pytest's folders can be too long for a socket's name.
-    with tempfile.TemporaryDirectory() as folder:
+    with nullcontext(sockets) if sockets else tempfile.TemporaryDirectory() as folder:
         context = zmq.Context()
         running = RunningDaemon(context, folder, arguments)
         with running.process:
@@ -99,3 +116,23 @@ def daemon(*arguments):
             finally:
                 running.process.kill()
                 context.destroy(linger=0)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as placeholder:
+        return placeholder.getsockname()[1]
+
+
+@contextmanager
+def viewer(publish, control, *arguments, port=0):
+    """Gives the address that it prints."""
+    line = command_line(
+        "grrd", "view", "--connect", publish, "--control", control, "--port", port, *arguments
+    )
+    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield process.stdout.readline().split()[-1]
+        finally:
+            process.terminate()
+            log = process.communicate(timeout=PATIENCE)[1]
+        assert (process.returncode, "Traceback" in log) == (0, False), log

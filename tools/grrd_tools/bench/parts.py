@@ -23,6 +23,7 @@ class Part(str, Enum):
     ALARMS = "alarms"
     RECOVERY = "recovery"
     EXPOSURE = "exposure"
+    SUBSCRIBERS = "subscribers"
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,4 +60,4 @@ def _recovery(calibration: Path, rig: Rig, shots: list[Shot], sound: list[float]
             if elapsed > _PATIENCE or pu21_psnr(picture, shots[index].truth) > sound[index] - _RECOVERED:
                 break
         seconds = "never" if elapsed > _PATIENCE else f"{elapsed:.1f}"
-        return seconds, f"{np.diff(arrivals).max():.2f}", f"{daemon.peak_bytes / 1e9:.2f}"
+        return seconds, f"{np.diff(arrivals).max():.2f}", f"{daemon.usage.peak_bytes / 1e9:.2f}"

@@ -12,8 +12,8 @@ import scipy
 from threadpoolctl import threadpool_limits
 
 from grrd.arrays import Picture
-from grrd.atomic import atomic_output
-from grrd.errors import InputError, reason
+from grrd.atomic import atomic_output, make_folder
+from grrd.errors import InputError
 from grrd.files.pictures import read_picture
 from grrd.model.choices import Backend
 from grrd.model.size import Size
@@ -29,6 +29,7 @@ from grrd_tools.bench import (
     recovery,
     speed,
     steadiness,
+    subscribers,
     wedge,
 )
 from grrd_tools.bench.parts import Bench, Part
@@ -46,6 +47,7 @@ _MEASURE: dict[Part, Callable[[Bench], str]] = {
     Part.ALARMS: faults.measure_alarms,
     Part.RECOVERY: recovery.measure_recovery,
     Part.EXPOSURE: exposure.measure_exposure,
+    Part.SUBSCRIBERS: subscribers.measure_subscribers,
 }
 
 log = logging.getLogger(__name__)
@@ -57,10 +59,7 @@ def run_bench(parts: list[Part], scenes: Path | None, side: int, folder: Path, b
     if backend is Backend.CUDA:
         machine += f", {find_device().cupy.cuda.runtime.getDeviceProperties(0)['name'].decode()}"
     bench = Bench(_load_scenes(scenes), side, folder, backend)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: the folder cannot be made: {reason(error)}") from error
+    make_folder(folder)
     for part in parts:
         log.info("Measuring %s", part.value)
         report = f"## {part.value}\n\n{_MEASURE[part](bench)}\n\n{machine}\n"

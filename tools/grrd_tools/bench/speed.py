@@ -57,7 +57,7 @@ def measure_scaling(bench: Bench) -> str:
         shots = [rig.expose(truth, seed) for seed in range(3)]
         with _stored(rig) as calibration, replaying(calibration, rig, shots) as daemon:
             seconds = median(daemon.run_frames(12)[0] for _ in range(_TURNS))
-            entries, peak = rig.calibration.matrix.entries, daemon.peak_bytes
+            entries, peak = rig.calibration.matrix.entries, daemon.usage.peak_bytes
         growth = "" if before is None else f"{(peak - before[1]) / (entries - before[0]):.1f}"
         rows.append(
             [side, f"{entries:,}", milliseconds(seconds), f"{1e9 * seconds / entries:.2f}", _gb(peak), growth]
@@ -92,7 +92,7 @@ def _daemon_beside_published(rig: Rig, calibration: Path, shots: list[Shot]) -> 
             milliseconds(median(iterations)),
             milliseconds(median(frames)),
             f"{median(frames) / median(iterations):.2f}",
-            _gb(daemon.peak_bytes),
+            _gb(daemon.usage.peak_bytes),
             f"{median(pages) * mmap.PAGESIZE / 1e6:.1f} MB",
             f"{daemon.seconds_to_first_frame:.1f} s",
         ]

@@ -1,7 +1,6 @@
 """A real `grrd run` in a process of its own, seen as a subscriber and the kernel see it."""
 
 import os
-import re
 import signal
 import subprocess
 import sys
@@ -11,20 +10,24 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import msgpack
 import numpy as np
 import zmq
 
 from grrd.arrays import Picture
 from grrd.errors import GrrdError
+from grrd.wire.messages import decode, pixels_of
 from grrd_tools.bench.rig import Rig, Shot
+from grrd_tools.usage import Usage
 
 _FRAMES_TO_SETTLE = 4
 
 
 class WatchedDaemon:
-    def __init__(self, process: "subprocess.Popen[str]", subscriber: "zmq.Socket[bytes]") -> None:
+    def __init__(
+        self, process: "subprocess.Popen[str]", subscriber: "zmq.Socket[bytes]", folder: str
+    ) -> None:
         self._process, self._subscriber = process, subscriber
+        self.publish, self.usage = f"ipc://{folder}/publish", Usage(process.pid)
         started = time.perf_counter()
         self.seconds_to_first_frame = self._next_frame() - started
         process.send_signal(signal.SIGSTOP)
@@ -33,29 +36,23 @@ class WatchedDaemon:
         """Unpause it for a while, and give the seconds and the newly touched pages for each frame."""
         while self._subscriber.poll(0):
             self._subscriber.recv()
-        self._process.send_signal(signal.SIGCONT)
+        self.resume()
         started = [self._next_frame() for _ in range(_FRAMES_TO_SETTLE)][-1]
-        faults = self._page_faults()
+        faults = self.usage.page_faults
         ended = [self._next_frame() for _ in range(count)][-1]
         self._process.send_signal(signal.SIGSTOP)
-        return (ended - started) / count, (self._page_faults() - faults) / count
+        return (ended - started) / count, (self.usage.page_faults - faults) / count
 
     def pictures(self) -> Iterator[tuple[int, Picture]]:
         """Unpause it, and give each frame's number in the replayed folder, and its picture."""
-        self._process.send_signal(signal.SIGCONT)
+        self.resume()
         while True:
             self._next_frame()
-            fields = msgpack.unpackb(self._message.bytes.partition(b"\0")[2])
-            data = np.frombuffer(fields["data"], fields["dtype"]).reshape(fields["shape"])
-            yield int(Path(fields["source"]).stem), data.astype(np.float32) * fields["scale"]
+            fields = decode(self._message.buffer)
+            yield int(Path(fields["source"]).stem), pixels_of(fields)
 
-    @property
-    def peak_bytes(self) -> int:
-        status = Path(f"/proc/{self._process.pid}/status").read_text()
-        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
-
-    def _page_faults(self) -> int:
-        return int(Path(f"/proc/{self._process.pid}/stat").read_text().rpartition(")")[2].split()[7])
+    def resume(self) -> None:
+        self._process.send_signal(signal.SIGCONT)
 
     def _next_frame(self) -> float:
         while not self._subscriber.poll(200):
@@ -89,6 +86,6 @@ def replaying(
             command, stderr=subprocess.PIPE, text=True, env=os.environ | {"STATE_DIRECTORY": folder}
         ) as process:
             try:
-                yield WatchedDaemon(process, subscriber)
+                yield WatchedDaemon(process, subscriber, folder)
             finally:
                 process.kill()

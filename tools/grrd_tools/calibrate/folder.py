@@ -4,6 +4,7 @@ import re
 from collections import Counter, defaultdict
 from pathlib import Path
 
+from grrd.atomic import make_folder
 from grrd.errors import InputError, reason
 from grrd.files.images import read_pixels, write_pixels
 from grrd.files.raw import RAW_SUFFIXES, read_counts
@@ -22,11 +23,8 @@ _MOST_NAMED = 5
 def write_patterns(plan: Plan, folder: Path) -> None:
     if (folder / "plan.json").exists() and load_plan(folder) != plan:
         raise InputError(f"{folder}: holds the patterns of another plan; choose a new folder")
-    try:
-        for name in ("patterns", "captures"):
-            (folder / name).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: the folder cannot be made: {reason(error)}") from error
+    for name in ("patterns", "captures"):
+        make_folder(folder / name)
     save_plan(plan, folder)
     missing = [index for index in range(plan.count) if not (folder / f"patterns/{index:06d}.png").exists()]
     for index in with_progress(missing, "Writing patterns"):

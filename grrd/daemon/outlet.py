@@ -1,0 +1,31 @@
+"""Turns a solved frame into the messages that someone listens to."""
+
+import time
+
+from grrd.arrays import Picture
+from grrd.daemon.job import Job
+from grrd.files.jpeg import as_jpeg
+from grrd.model.tone import SteadyLevels, tone_map
+from grrd.wire.messages import counts_fields, picture_fields
+from grrd.wire.publisher import Publisher
+
+
+class Outlet:
+    def __init__(self, publisher: Publisher) -> None:
+        self._publisher, self._levels = publisher, SteadyLevels()
+
+    def send(self, job: Job, solved: Picture) -> None:
+        publisher, settings, sensor = self._publisher, job.head.settings, job.head.sensor
+        picture = settings.look.applied(solved)
+        pixels = picture_fields(picture, settings.dtype)
+        job.ends("encode")
+        facts = job.facts() | {
+            "period": max(job.head.least_interval(job.frame.shutter), job.timings["solve"])
+        }
+        publisher.send("hdr", facts | settings.look.facts() | pixels)
+        if publisher.is_heard("preview"):
+            jpeg = as_jpeg(tone_map(picture, self._levels.update(picture, time.monotonic())))
+            publisher.send("preview", facts | settings.look.facts() | {"jpeg": jpeg})
+        if publisher.is_heard("raw"):
+            layout = {"cfa": sensor.cfa.value, "bits": sensor.bits}
+            publisher.send("raw", facts | layout | counts_fields(job.frame.counts))

@@ -1,0 +1,1 @@
+"""A page that shows and steers a daemon, and its server."""

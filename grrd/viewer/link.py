@@ -1,0 +1,69 @@
+"""The viewer's way to its daemon."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import zmq
+import zmq.asyncio
+
+from grrd.client.requests import request
+from grrd.client.subscriber import open_subscription
+from grrd.errors import GrrdError
+from grrd.wire.endpoints import checked_endpoint
+from grrd.wire.keys import read_client_key
+from grrd.wire.messages import decode
+
+Message = dict[str, Any]
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Link:
+    publish: str
+    control: str
+    publish_key: Path | None
+    control_key: Path | None
+
+    def __post_init__(self) -> None:
+        for endpoint in self.publish, self.control:
+            checked_endpoint(endpoint)
+        if self.control_key:
+            read_client_key(self.control_key)
+
+    @contextmanager
+    def listening(self, topic: str, take: Callable[[Message], None]) -> Iterator[None]:
+        """Each watcher subscribes by itself, so the daemon makes nothing that no one looks at."""
+
+        async def listen() -> None:
+            has_warned = False
+            async for message in self._messages(topic):
+                try:
+                    take(decode(message))
+                except (GrrdError, KeyError, TypeError, ValueError) as error:
+                    if not has_warned:
+                        log.warning("A %s message is passed over: %s", topic, error)
+                    has_warned = True
+
+        task = asyncio.create_task(listen())
+        try:
+            yield
+        finally:
+            task.cancel()
+
+    async def ask(self, message: Message) -> Message:
+        return await asyncio.to_thread(request, message, self.control, key=self.control_key)
+
+    async def _messages(self, topic: str) -> AsyncIterator[memoryview]:
+        with open_subscription(zmq.Context.instance(), self.publish, topic, self.publish_key) as socket:
+            poller = zmq.asyncio.Poller()
+            poller.register(socket, zmq.POLLIN)
+            while True:
+                await asyncio.sleep(0)  # A stream that never pauses must not starve the other tasks.
+                if await poller.poll():
+                    yield socket.recv(copy=False).buffer
