@@ -194,3 +194,10 @@ def test_each_row_sees_only_the_motion_during_its_own_exposure():
 def test_a_wrong_fault_is_named(text, cause):
     with pytest.raises(InputError, match=cause):
         Faults.parse(text)
+
+
+def test_a_wrong_ramp_stays_reported_through_dark_frames_until_a_sound_one():
+    rig = sound()[0]
+    imager, stream = rig.imager(Preset.LIVE), ("ramp=flat lamp=200", "lamp=0", "")
+    faults = [rig.develop(imager, spoiled(each), follows=True)[1].fault for each in stream]
+    assert faults == [Fault.NO_RAMP, Fault.NO_RAMP, None]

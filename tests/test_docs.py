@@ -21,5 +21,6 @@ def test_every_link_leads_somewhere(page):
 
 
 def test_the_readmes_subscriber_is_the_example_that_ci_runs():
-    shown = re.search(r"```python\nimport .*?\n\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    assert (ROOT / "examples/subscriber.py").read_text().endswith(shown)
+    assert (
+        f"```python\n{(ROOT / 'examples/subscriber.py').read_text()}```" in (ROOT / "README.md").read_text()
+    )

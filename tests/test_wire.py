@@ -5,7 +5,7 @@ import zmq
 
 from grrd.errors import GrrdError, InputError
 from grrd.wire.endpoints import bind, checked_endpoint, is_local
-from grrd.wire.messages import encode, picture_fields
+from grrd.wire.messages import encode, picture_fields, pixels_of
 from tests.support.commands import radiance
 
 
@@ -46,3 +46,9 @@ def test_binding_destroys_neither_a_file_nor_a_live_socket(tmp_path, monkeypatch
             with pytest.raises(GrrdError, match=cause):
                 bind(second, f"ipc://{name}", "publish")
     assert (tmp_path / "notes").read_text() == "kept"
+
+
+def test_every_half_float_that_can_be_sent_is_read_exactly():
+    halves = np.append(np.arange(0x7C00), 0x8000).astype("<u2").view("<f2")[None]
+    read = pixels_of({"shape": halves.shape, "dtype": "<f2", "data": halves.tobytes(), "scale": 2.0**40})
+    np.testing.assert_array_equal(read, halves.astype(np.float32) * 2**40, strict=True)

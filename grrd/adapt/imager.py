@@ -73,6 +73,7 @@ class Imager:
         self._is_shuffled = is_shuffled(tiles, self.scene.width)
         self.sees_drift = tiles.is_redundant and self.sensor.cfa is not Cfa.RGB
         self._turn = self._wary_of_flicker = 0
+        self._ramp_fault: Fault | None = None
         self._compile_kernels()
 
     def develop(
@@ -82,6 +83,7 @@ class Imager:
         counts, rows = self.sensor.as_counts(counts), self.sensor.size.height
         self._turn = self._turn + 1 if follows else 0
         self._wary_of_flicker = max(self._wary_of_flicker - 1, 0) if follows else 0
+        self._ramp_fault = self._ramp_fault if follows else None
         conditions = Conditions(self._meter.measure(counts, shutter.exposures(rows)))
         saturated = self._solver.solve(counts, shutter, picture, follows=follows, conditions=conditions)
 
@@ -127,11 +129,12 @@ class Imager:
         if found.saturated > _MOSTLY_SATURATED:
             return with_fault(Fault.OVEREXPOSED)
         exposures = shutter.exposures(self.sensor.size.height)
-        knows_black = not self._meter.is_blind
-        if self._is_shuffled and (
-            fault := ramp_fault(readings, exposures, self.sensor, knows_black=knows_black)
-        ):
-            return with_fault(fault)
+        if self._is_shuffled:
+            self._ramp_fault = ramp_fault(
+                readings, exposures, self.sensor, self._ramp_fault, knows_black=not self._meter.is_blind
+            )
+        if self._ramp_fault:
+            return with_fault(self._ramp_fault)
         is_poor = fit.is_poor and self.tiles.is_redundant
         is_poor |= abs(found.black) > _WILDEST_BLACK * self.sensor.full_scale
         if not self.sees_drift:

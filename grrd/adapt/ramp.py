@@ -25,8 +25,13 @@ def is_shuffled(matrix: TileMatrix, scene_width: int) -> bool:
     return bool(np.all(np.abs(correlations) < 0.3))
 
 
-def ramp_fault(readings: Readings, exposures: Array, sensor: Sensor, *, knows_black: bool) -> Fault | None:
-    """Scaled to the first rows' exposures, the last rows should look like them, if both clip alike."""
+def ramp_fault(
+    readings: Readings, exposures: Array, sensor: Sensor, before: Fault | None, *, knows_black: bool
+) -> Fault | None:
+    """Scaled to the first rows' exposures, the last rows should look like them, if both clip alike.
+
+    A camera's mode lasts, so a frame that is too dark to tell leaves the verdict from `before`.
+    """
     count = len(readings.rows) // _END_SHARE  # The tiles come in the order of their rows.
     if count < 16:
         return None
@@ -38,7 +43,7 @@ def ramp_fault(readings: Readings, exposures: Array, sensor: Sensor, *, knows_bl
     excess = seen - _TOO_BRIGHT * expected
     least = (_LEAST_LIGHT if knows_black else _LEAST_LIGHT_IF_BLIND) * sensor.dark_variance**0.5
     if seen.mean() < least or not _is_positive(excess, 5.0):
-        return None
+        return None if _is_positive(-excess, 3.0) else before
     lead = first.mean(axis=1) - _REVERSED * last.mean(axis=1)
     return Fault.REVERSED_RAMP if _is_positive(lead, 3.0) else Fault.NO_RAMP
 

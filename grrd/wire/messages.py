@@ -72,11 +72,20 @@ def pixels_of(fields: dict[str, Any]) -> Array:
         data: Array = np.frombuffer(fields["data"], fields["dtype"]).reshape(fields["shape"])
         if data.ndim not in (2, 3):
             raise ValueError(f"its shape is {data.shape}")
-        return (
-            np.multiply(data, float(fields["scale"]), dtype=np.float32) if "scale" in fields else data.copy()
-        )
+        if "scale" not in fields:
+            return data.copy()
+        radiance = _widened(data) if fields["dtype"] == "<f2" else data.astype(np.float32)
+        radiance *= float(fields["scale"])
+        return radiance
     except (KeyError, TypeError, ValueError) as error:
         raise GrrdError(f"a message holds no readable picture: {error}") from error
+
+
+def _widened(halves: Array) -> Array:
+    """Exact for finite values from 0 up, and several times as fast as NumPy's cast."""
+    singles = np.left_shift(halves.view("<u2") & 0x7FFF, 13, dtype=np.uint32).view(np.float32)
+    singles *= 2.0 ** (127 - 15)  # The two exponents' biases.
+    return singles
 
 
 def _array_fields(data: Array) -> dict[str, Any]:

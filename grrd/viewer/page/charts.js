@@ -5,7 +5,6 @@ import { falseColour, whiteStop } from "./render.js";
 
 const SHOWN_STOPS = 24, ABOVE_WHITE = 5;
 const AXIS = 40;
-const SUPERSCRIPTS = Object.fromEntries([..."-0123456789"].map((sign, index) => [sign, "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"[index]]));
 
 function cleared(canvas) {
   const pen = canvas.getContext("2d");
@@ -23,14 +22,15 @@ export function drawHistogram(canvas, picture, levels, { mode, ev }) {
     pen.fillStyle = "#2c3744";
     pen.fillRect(x, 0, 2, floor + 6);
     pen.fillStyle = "#97a5b5";
-    if (x > 25 && x < canvas.width - 25) pen.fillText(`10${[...`${decade}`].map((sign) => SUPERSCRIPTS[sign]).join("")}`, x, floor + 30);
+    if (x > 25 && x < canvas.width - 25) pen.fillText(Math.abs(decade) > 2 ? `1e${decade}` : `${Number(`1e${decade}`)}`, x, floor + 30);
   }
   const tallest = Math.log1p(Math.max(...picture.counts, 1)), white = whiteStop(mode, levels, ev);
   for (let stop = Math.floor(first); stop < first + SHOWN_STOPS; stop += 1 / BINS_PER_STOP) {
     const height = ((floor - 14) * Math.log1p(picture.counts[binOf(stop)] ?? 0)) / tallest;
     const plain = stop >= white ? "#ffc24b" : "#5cc8ff";
     pen.fillStyle = mode === "false" ? `rgb(${falseColour(stop, levels, ev)})` : plain;
-    pen.fillRect(across(stop), floor - height - 3, canvas.width / SHOWN_STOPS / BINS_PER_STOP - 1, height + 3);
+    const bar = height + (mode === "false" ? 6 : 0);
+    pen.fillRect(across(stop), floor - bar, canvas.width / SHOWN_STOPS / BINS_PER_STOP - 1, bar);
   }
 }
 

@@ -1,7 +1,6 @@
 """A multiplexed calibration of a simulated head, beside a matrix that is known to 1%."""
 
 import logging
-import re
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -25,6 +24,7 @@ from grrd_tools.calibrate.rig import Rig
 from grrd_tools.calibrate.simulated import SimulatedRig
 from grrd_tools.calibrate.store import Store
 from grrd_tools.quality import pu21_psnr
+from grrd_tools.usage import Usage
 
 _SATURATIONS = (0.01, 0.1)
 
@@ -40,7 +40,7 @@ def measure_calibration(bench: Bench) -> str:
         recording = seconds_of(live.record)
         stored = sum(path.stat().st_size for path in Path(folder).iterdir())
         solving = seconds_of(lambda: measured.append(live.solve({}, 0)))
-    peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    peak = Usage().peak_bytes
 
     known = synthesise(recipe)[1]
     known = replace(

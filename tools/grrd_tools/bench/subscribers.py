@@ -76,7 +76,7 @@ def _crowd(endpoint: str) -> Iterator[None]:
 
     with ExitStack() as crowd:
         for _ in range(_STALLED):
-            stalled = crowd.enter_context(zmq.Context.instance().socket(zmq.SUB))
+            stalled: zmq.Socket[bytes] = crowd.enter_context(zmq.Context.instance().socket(zmq.SUB))
             stalled.rcvhwm, stalled.linger = 1, 0
             stalled.subscribe(b"hdr\0")
             stalled.connect(endpoint)
