@@ -123,7 +123,7 @@ def test_a_calibration_is_replaced_only_by_force(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "parts", ["speed scaling quality stream wedge steadiness", "faults alarms recovery exposure subscribers"]
+    "parts", ["speed scaling quality stream steadiness", "faults alarms recovery exposure subscribers"]
 )
 def test_the_benchmark_writes_a_table_for_each_part(tmp_path, parts):
     parts = parts.split()

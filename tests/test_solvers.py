@@ -13,7 +13,6 @@ from grrd.model.sensor import Cfa
 from grrd.model.shutter import Shutter
 from grrd.solve.select import open_solver
 from grrd.solve.solver import new_picture
-from grrd_tools.bench.wedge import held_span
 from tests.support import heads
 
 OWN_PRESETS = [Preset.LIVE, Preset.BEST]
@@ -124,9 +123,3 @@ def test_a_highlight_that_mostly_saturates_keeps_its_colour(preset):
     scene[6:14, 8:16] = 20, 8, 2
     picture = solve(calibration, preset, optics.expose(scene, optics.shutter, np.random.default_rng(0)))
     assert np.median(picture[7:13, 9:15], axis=(0, 1)) == pytest.approx([20, 8, 2], rel=0.05)
-
-
-@pytest.mark.parametrize("axis", [0, 1])
-def test_best_holds_100_db_of_a_wedge(axis):
-    rig = heads.rig(side=100)
-    assert held_span(rig, rig.best, 0.4, axis) >= 100

@@ -1,7 +1,6 @@
 """Raw frames in files, each with a JSON file of the same stem for its shutter times."""
 
 import json
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +8,8 @@ from pydantic import BaseModel, Field
 
 from grrd.arrays import Array, Counts
 from grrd.atomic import atomic_output, check_writable
-from grrd.errors import InputError, reason
+from grrd.errors import InputError
+from grrd.files.folders import files_in
 from grrd.files.images import read_pixels, write_pixels
 from grrd.files.text import Seconds, read_json, validated
 from grrd.model.drift import NO_DRIFT, Drift
@@ -116,12 +116,7 @@ def write_raw(path: Path, counts: Counts, shutter: Shutter, notes: dict[str, Any
 
 
 def raw_frames_in(folder: Path) -> list[Path]:
-    """In natural order, so that 2 comes before 10. Hidden files and other kinds are passed over."""
-    try:
-        paths = [path for path in folder.iterdir() if not path.name.startswith(".") and path.is_file()]
-    except OSError as error:
-        raise InputError(f"{folder}: {reason(error)}") from error
-    frames = sorted((path for path in paths if path.suffix.lower() in RAW_SUFFIXES), key=_natural_order)
+    frames = files_in(folder, RAW_SUFFIXES)
     if not frames:
         raise InputError(f"{folder}: holds no raw frames ({', '.join(RAW_SUFFIXES)})")
     return frames
@@ -129,11 +124,6 @@ def raw_frames_in(folder: Path) -> list[Path]:
 
 def _sidecar(raw: Path) -> Path | None:
     return next((path for path in map(raw.with_suffix, (".json", ".JSON")) if path.exists()), None)
-
-
-def _natural_order(path: Path) -> tuple[list[int | str], str]:
-    parts = re.split(r"(\d+)", path.stem.casefold())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], path.name
 
 
 def _without_repeated_grey(pixels: Array) -> Array:

@@ -22,8 +22,8 @@ class Levels(NamedTuple):
     def of(cls, picture: Picture) -> "Levels | None":
         """None for a black picture."""
         step = 1 + min(picture.shape[:2]) // 256
-        luminance = picture[::step, ::step] @ _LUMINANCE
-        if not (lit := luminance[luminance > 1e-30]).size:
+        levels = luminance(picture[::step, ::step])
+        if not (lit := levels[levels > 1e-30]).size:
             return None
         median, white = np.percentile(lit, [50, 99.9]).tolist()
         knee = max(median, 1e-4 * white)
@@ -45,6 +45,10 @@ class SteadyLevels:
         return self._levels
 
 
+def luminance(picture: Picture) -> Floats:
+    return picture @ _LUMINANCE
+
+
 def srgb_to_linear(coded: Floats) -> Floats:
     return np.where(coded <= 0.04045, coded / 12.92, ((coded + 0.055) / 1.055) ** 2.4).astype(np.float32)
 
@@ -60,7 +64,7 @@ def tone_map(picture: Picture, levels: Levels | None = None) -> NDArray[np.uint8
     if not (levels := levels or Levels.of(picture)):
         return np.zeros(picture.shape, np.uint8)
     relative = picture / np.float32(levels.knee)
-    luminance = np.maximum(relative @ _LUMINANCE, 1e-6)[..., None]
-    shown = relative * (np.log1p(luminance) / luminance / math.log1p(levels.white / levels.knee))
+    level = np.maximum(luminance(relative), 1e-6)[..., None]
+    shown = relative * (np.log1p(level) / level / math.log1p(levels.white / levels.knee))
     shown /= np.maximum(np.maximum(shown[..., :1], shown[..., 1:2]), np.maximum(shown[..., 2:], 1))
     return np.rint(255 * linear_to_srgb(shown)).astype(np.uint8)

@@ -83,7 +83,7 @@ def pixels_of(fields: dict[str, Any]) -> Array:
 
 def _widened(halves: Array) -> Array:
     """Exact for finite values from 0 up, and several times as fast as NumPy's cast."""
-    singles = np.left_shift(halves.view("<u2") & 0x7FFF, 13, dtype=np.uint32).view(np.float32)
+    singles: Array = np.left_shift(halves.view("<u2") & 0x7FFF, 13, dtype=np.uint32).view(np.float32)
     singles *= 2.0 ** (127 - 15)  # The two exponents' biases.
     return singles
 

@@ -5,7 +5,8 @@ import numpy as np
 from grrd.arrays import Array, Picture
 
 _P = (0.353487901, 0.3734658629, 8.277049286e-05, 0.9062562627, 0.09150303166, 0.9099517204, 596.3148142)
-_PEAK = 256.0
+PU_PEAK = 256.0
+COMMON_WHITE = 1000.0
 
 
 def pu21(luminance: Array) -> Array:
@@ -15,12 +16,20 @@ def pu21(luminance: Array) -> Array:
     return encoded
 
 
+def white_of(truth: Picture) -> float:
+    return float(np.percentile(truth, 99.9)) or float(truth.max())
+
+
+def on_common_scale(picture: Picture, truth: Picture) -> Picture:
+    """In cd/m2, with the truth's 99.9th percentile at 1000, and 0.1 added."""
+    return picture * (COMMON_WHITE / white_of(truth)) + 0.1
+
+
 def perceived(picture: Picture, truth: Picture) -> Array:
-    """PU21 values, with the truth's 99.9th percentile at 1000 cd/m2 and 0.1 cd/m2 added."""
-    return pu21(picture * (1000 / float(np.percentile(truth, 99.9))) + 0.1)
+    return pu21(on_common_scale(picture, truth))
 
 
 def pu21_psnr(picture: Picture, truth: Picture) -> float:
     """In dB, over R, G and B."""
     error = perceived(picture, truth) - perceived(truth, truth)
-    return float(10 * np.log10(_PEAK**2 / np.mean(error**2)))
+    return float(10 * np.log10(PU_PEAK**2 / np.mean(error**2)))

@@ -18,6 +18,7 @@ from grrd.sim.faulty import FaultyHead
 from grrd.sim.framing import fit_to_scene
 from grrd.sim.head import SimulatedHead
 from grrd_tools.bench.parts import Part
+from grrd_tools.study.names import MetricSet, StudyName
 
 app = new_app("Simulate a camera head, and measure grrd on it.")
 
@@ -65,6 +66,40 @@ def capture(
     if truth is not None:
         write_exr(truth, radiance * np.float32(spoilers.lamp))
     log.info("Wrote %s and %s", output, output.with_suffix(".json").name)
+
+
+@app.command()
+def study(
+    name: Annotated[StudyName, typer.Argument(metavar="NAME", help=", ".join(StudyName))],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="OUT", help="For report.html and results.csv.")
+    ],
+    scenes: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="HDR pictures. Not needed by wedge and sampling.")
+    ] = None,
+    size: Annotated[
+        int | None, typer.Option(min=16, max=1024, metavar="N", help="A scene's side. [default: the study's]")
+    ] = None,
+    head: Annotated[
+        str | None, typer.Option(metavar="RECIPE", help="The head with the shuffle. [default: the study's]")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="For the noise and the shuffle.")] = 0,
+    metrics: Annotated[MetricSet, typer.Option(help="`all` needs the extra `metrics`.")] = MetricSet.AUTO,
+    sensitivity: Annotated[
+        float | None,
+        typer.Option(help="For the fixed shutter: counts a second for a value of 1. [default: metered]"),
+    ] = None,
+    psf: Annotated[
+        Path | None, typer.Option(metavar="IMAGE", help="baselines: also export inputs through this blur.")
+    ] = None,
+    results: Annotated[
+        list[Path] | None, typer.Option(metavar="DIR", help="baselines: score another program's results.")
+    ] = None,
+) -> None:
+    """Run one of the paper's experiments. Run it again to go on where it stopped."""
+    from grrd_tools.study.run import Choices, run_study
+
+    run_study(name, Choices(output, scenes, size, head, seed, metrics, sensitivity, psf, results or []))
 
 
 @app.command()

@@ -15,7 +15,6 @@ class Part(str, Enum):
     SCALING = "scaling"
     QUALITY = "quality"
     STREAM = "stream"
-    WEDGE = "wedge"
     STEADINESS = "steadiness"
     PEERS = "peers"
     CALIBRATION = "calibration"

@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_limits
 
 from grrd.arrays import Picture
 from grrd.atomic import atomic_output, make_folder
-from grrd.errors import InputError
 from grrd.files.pictures import read_picture
 from grrd.model.choices import Backend
 from grrd.model.size import Size
@@ -30,16 +29,15 @@ from grrd_tools.bench import (
     speed,
     steadiness,
     subscribers,
-    wedge,
 )
 from grrd_tools.bench.parts import Bench, Part
+from grrd_tools.scenes import scene_files
 
 _MEASURE: dict[Part, Callable[[Bench], str]] = {
     Part.SPEED: speed.measure_speed,
     Part.SCALING: speed.measure_scaling,
     Part.QUALITY: pictures.measure_quality,
     Part.STREAM: pictures.measure_stream,
-    Part.WEDGE: wedge.measure_wedge,
     Part.STEADINESS: steadiness.measure_steadiness,
     Part.PEERS: peers.measure_peers,
     Part.CALIBRATION: calibration.measure_calibration,
@@ -71,10 +69,7 @@ def run_bench(parts: list[Part], scenes: Path | None, side: int, folder: Path, b
 def _load_scenes(folder: Path | None) -> dict[str, Picture]:
     if folder is None:
         return {"built-in": Endoscope(Size(512, 512)).view(0)}
-    paths = sorted(path for path in folder.glob("[!.]*") if path.suffix.lower() in (".exr", ".hdr", ".pfm"))
-    if not paths:
-        raise InputError(f"{folder}: holds no HDR pictures (.exr, .hdr, .pfm)")
-    return {path.name: read_picture(path) for path in paths}
+    return {path.name: read_picture(path) for path in scene_files(folder).values()}
 
 
 def _machine() -> str:

@@ -13,8 +13,8 @@ from grrd.model.shutter import parse_time
 from grrd.model.size import Size
 from grrd.solve.cpu.team import Team, default_threads
 from grrd_tools.calibrate.plans import Plan, load_plan, save_plan
-from grrd_tools.calibrate.progress import with_progress
 from grrd_tools.calibrate.source import Exposed
+from grrd_tools.progress import with_progress
 
 _NAME = re.compile(r"(?P<pattern>\d+|dark)_(?P<time>\d+(?:\.\d+)?[a-zµμ]+)(?P<repeat>_\d+)?", re.IGNORECASE)
 _MOST_NAMED = 5

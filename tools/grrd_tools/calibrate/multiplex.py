@@ -19,9 +19,9 @@ from grrd_tools.calibrate.candidates import MOST_CANDIDATES, Code, code_of, find
 from grrd_tools.calibrate.faint import BAND, load_faint, step_of
 from grrd_tools.calibrate.nonnegative import fit_significant
 from grrd_tools.calibrate.plans import Plan
-from grrd_tools.calibrate.progress import with_progress
 from grrd_tools.calibrate.responses import CLIPPED, Groundwork, Measured
 from grrd_tools.calibrate.store import load_response
+from grrd_tools.progress import with_progress
 
 _DISPLAY_ERROR = 0.003
 """How far a dot's brightness is taken to vary from one pattern to another."""

@@ -17,12 +17,12 @@ from grrd_tools.calibrate.darks import black_level_and_read_noise, hot_samples
 from grrd_tools.calibrate.faint import save_faint
 from grrd_tools.calibrate.multiplex import solve_multiplex
 from grrd_tools.calibrate.plans import Method, Plan
-from grrd_tools.calibrate.progress import with_progress
 from grrd_tools.calibrate.responses import CLIPPED, Groundwork, Measured, difference, response_of
 from grrd_tools.calibrate.scan import scan_response, solve_scan
 from grrd_tools.calibrate.source import Exposed, Source
 from grrd_tools.calibrate.store import Store, load_groundwork, load_response, save_groundwork, save_response
 from grrd_tools.calibrate.transfer import PhotonTransfer
+from grrd_tools.progress import with_progress
 
 _SAMPLE_PATTERNS = 15
 # A spot of sigma 1 px that moves by 0.04 px changes by this much.

@@ -1,8 +1,5 @@
 """One self-contained HTML page about a calibration."""
 
-import base64
-import html
-import io
 from pathlib import Path
 
 import numpy as np
@@ -10,16 +7,12 @@ from matplotlib.figure import Figure
 from scipy import sparse
 
 from grrd.arrays import Array
-from grrd.atomic import atomic_output
 from grrd.model.calibration import Calibration
 from grrd.model.shutter import Shutter
+from grrd_tools import page
 from grrd_tools.calibrate.summary import summarise
 from grrd_tools.calibrate.survey import survey
 
-_STYLE = (
-    "body{font:16px/1.5 sans-serif;max-width:52em;margin:2em auto;padding:0 1em}img{max-width:100%}"
-    "th{text-align:left;padding-right:1.5em;vertical-align:top}"
-)
 _MOST_MARKS = 20_000
 _SPOT_REACH = 8
 
@@ -53,16 +46,10 @@ def write_report(calibration: Calibration, shutter: Shutter, path: Path) -> None
             _map(maps.range_db, "dB"),
         ),
     }
-    title = html.escape(f"Calibration {calibration.id}")
-    rows = "".join(f"<tr><th>{name}<td>{html.escape(fact)}" for name, fact in summarise(calibration).items())
-    body = "".join(
-        f'<h2>{name}</h2><p>{html.escape(text)}</p><img alt="{name}" src="{_data_url(figure)}">'
-        for name, (text, figure) in sections.items()
-    )
-    head = f'<meta charset="utf-8"><title>{title}</title><style>{_STYLE}</style>'
-    with atomic_output(path) as partial:
-        page = f'<!doctype html><html lang="en">{head}<h1>{title}</h1><table>{rows}</table>{body}</html>\n'
-        partial.write_text(page, encoding="utf-8", errors="replace")
+    parts = [page.table((), summarise(calibration).items())]
+    for name, (text, figure) in sections.items():
+        parts += page.heading(name), page.paragraph(text), page.plot(figure, name)
+    page.write_page(path, f"Calibration {calibration.id}", parts)
 
 
 def _invalid_text(calibration: Calibration) -> str:
@@ -112,9 +99,3 @@ def _impulse_responses(calibration: Calibration, columns: sparse.csc_array) -> F
         close.imshow(np.log10(np.maximum(spot, 1e-3)), vmin=-3, vmax=0, cmap="magma")
         close.set(xticks=[], yticks=[])
     return figure
-
-
-def _data_url(figure: Figure) -> str:
-    content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=100)
-    return f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"

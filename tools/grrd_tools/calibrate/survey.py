@@ -7,9 +7,9 @@ from scipy import ndimage, sparse
 
 from grrd.arrays import Array
 from grrd.model.calibration import Calibration
+from grrd.model.sensor import Sensor
 from grrd.model.shutter import Shutter
 
-_PATCH = 3
 _CLUMP_SITES = 10
 _STRONG_SHARE = 0.5
 
@@ -24,7 +24,7 @@ class Survey:
     peak_columns: Array
     """Where the brightest entry lies on the sensor."""
     range_db: Array
-    """From the faintest light that one sample of a 3x3 patch can tell, to the brightest that one holds."""
+    """From the faintest light that one sample of a patch can tell, to the brightest that one holds."""
 
     @property
     def row_correlation(self) -> float:
@@ -44,7 +44,12 @@ class Survey:
         return np.asarray(pairs[:, np.isfinite(pairs).all(axis=0)])
 
 
-def survey(calibration: Calibration, columns: sparse.csc_array, shutter: Shutter) -> Survey:
+def grey_levels(sensor: Sensor) -> float:
+    """The brightest light that one sample holds, over the faintest that it tells from none."""
+    return (sensor.full_scale - sensor.black_level) / max(sensor.read_noise, 1.0)
+
+
+def survey(calibration: Calibration, columns: sparse.csc_array, shutter: Shutter, patch: int = 3) -> Survey:
     sensor, scene = calibration.sensor, calibration.scene
     seen, lengths = np.flatnonzero(np.diff(columns.indptr)), np.diff(columns.indptr)
     starts = columns.indptr[seen]
@@ -64,12 +69,11 @@ def survey(calibration: Calibration, columns: sparse.csc_array, shutter: Shutter
     most = as_map(np.maximum.reduceat(gains, starts), 0)
     gains[columns.data < _STRONG_SHARE * own_peaks] = np.inf
     least = as_map(np.minimum.reduceat(gains, starts), np.inf)
-    ratio = ndimage.maximum_filter(most, _PATCH) / ndimage.minimum_filter(least, _PATCH)
-    levels = (sensor.full_scale - sensor.black_level) / max(sensor.read_noise, 1.0)
+    ratio = ndimage.maximum_filter(most, patch) / ndimage.minimum_filter(least, patch)
     rows, across = np.divmod(peak_sites, sensor.size.width)
     return Survey(
         as_map(totals / np.median(totals)),
         as_map(rows),
         as_map(across),
-        as_map(20 * np.log10(levels * ratio.ravel()[seen])),
+        as_map(20 * np.log10(grey_levels(sensor) * ratio.ravel()[seen])),
     )

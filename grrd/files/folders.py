@@ -1,0 +1,20 @@
+"""The files in a folder that a user has filled."""
+
+import re
+from pathlib import Path
+
+from grrd.errors import InputError, reason
+
+
+def files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    """In natural order, so that 2 comes before 10. Hidden files and other kinds are passed over."""
+    try:
+        named = (path for path in folder.iterdir() if path.suffix.lower() in suffixes)
+        return sorted((path for path in named if path.name[0] != "." and path.is_file()), key=_natural_order)
+    except OSError as error:
+        raise InputError(f"{folder}: {reason(error)}") from error
+
+
+def _natural_order(path: Path) -> tuple[list[int | str], str]:
+    parts = re.split(r"(\d+)", path.stem.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], path.name

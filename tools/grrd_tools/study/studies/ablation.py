@@ -1,0 +1,51 @@
+"""What the ramp, the shuffle and the prior each add."""
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+
+from grrd_tools import page
+from grrd_tools.study import summary
+from grrd_tools.study.cameras import Camera, behind_a_lens, camera_of
+from grrd_tools.study.judge import judged, photographed
+from grrd_tools.study.study import Row, Scene, Setting, Study, Trial
+
+_SYSTEMS = "global-lens", "grr-lens", "grr-shuffle"
+_SATURATIONS = 0.03, 0.05, 0.1, None
+_CASES = [*itertools.product(_SYSTEMS, ("none", "tv"), _SATURATIONS)]
+_BY = "system", "prior", "saturation"
+
+
+def _camera(setting: Setting, system: str) -> Camera:
+    if system == "grr-shuffle":
+        return camera_of(setting.recipe)
+    lens = behind_a_lens(setting.recipe)
+    return lens.with_global_shutter() if system == "global-lens" else lens
+
+
+def _measure(setting: Setting, scene: Scene, system: str, prior: str, saturation: float | None) -> list[Row]:
+    camera = _camera(setting, system)
+    counts, truth = photographed(setting, camera, scene, saturation)
+    picture, saturated = camera.solve(counts, "published", with_prior=prior == "tv")
+    return [{"saturated": saturated} | judged(setting, picture, truth)]
+
+
+def _trials(setting: Setting) -> Iterator[Trial]:
+    for scene, case in itertools.product(setting.scenes, _CASES):
+        yield Trial(scene, dict(zip(_BY, case, strict=True)), partial(_measure, setting, scene, *case))
+
+
+def _report(setting: Setting, rows: list[Row]) -> Iterator[page.Html]:
+    yield summary.bars(rows, _BY, "system")
+    yield from summary.every_metric(rows, _BY)
+    yield from summary.strips(setting, summary.where(rows, saturation=0.05), _BY)
+
+
+STUDY = Study(
+    "Ablation: the shutter, the shuffle and the prior",
+    "A global shutter behind a lens, the ramp behind a lens, and the ramp behind the shuffle, each solved by "
+    "the published solver with and without total variation. A scene is scaled until a set share of the "
+    "samples saturates, or is given to the fixed shutter.",
+    _trials,
+    _report,
+)

@@ -1,0 +1,48 @@
+"""The shuffle against an array of neutral densities, and against other programs."""
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+
+from grrd_tools import page
+from grrd_tools.study import outside, summary
+from grrd_tools.study.cameras import behind_filters, camera_of
+from grrd_tools.study.judge import photographed, solved_rows
+from grrd_tools.study.study import Row, Scene, Setting, Study, Trial
+
+_CAMERAS = {"nd-array": behind_filters, "grr-shuffle": camera_of}
+_BY = "system", "solver", "saturation"
+
+
+def _measure(setting: Setting, scene: Scene, system: str, saturation: float | None) -> list[Row]:
+    camera = _CAMERAS[system](setting.recipe)
+    return solved_rows(setting, camera, *photographed(setting, camera, scene, saturation))
+
+
+def _trials(setting: Setting) -> Iterator[Trial]:
+    outside.export_inputs(setting)
+    for scene, system, saturation in itertools.product(
+        setting.scenes, _CAMERAS, (*outside.SATURATIONS, None)
+    ):
+        case = {"system": system, "saturation": saturation}
+        yield Trial(scene, case, partial(_measure, setting, scene, system, saturation))
+    yield from outside.trials(setting)
+
+
+def _report(setting: Setting, rows: list[Row]) -> Iterator[page.Html]:
+    rows = sorted(
+        rows, key=lambda row: (row["system"] in _CAMERAS, row["system"], row["solver"]), reverse=True
+    )
+    yield summary.bars(rows, _BY, "system")
+    yield from summary.every_metric(rows, _BY)
+    yield from summary.strips(setting, [row for row in rows if row["saturation"]], _BY)
+
+
+STUDY = Study(
+    "Baselines: the shuffle and other single-shot methods",
+    "The ramp behind the shuffle, against a 2x2 array of neutral densities (1/128, 1/32, 1/8 and 1/2, "
+    "clockwise) on the same sensor. Each is solved by the published solver and by grrd's preset best. The "
+    "folder inputs holds clipped frames for other programs, whose results are scored here with --results.",
+    _trials,
+    _report,
+)
