@@ -1,5 +1,8 @@
 """Failures that a user can act on. Commands print them without a traceback."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class GrrdError(Exception):
     """The call was right, but the work could not be done."""
@@ -15,6 +18,17 @@ class InputError(GrrdError, ValueError):
 
 class NoAnswer(GrrdError, TimeoutError):
     """The daemon is silent."""
+
+
+@contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Puts a file's name before the errors in its content."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{subject}: "):
+            raise
+        raise InputError(f"{subject}: {error}") from error
 
 
 def reason(error: BaseException) -> str:

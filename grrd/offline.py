@@ -11,7 +11,8 @@ from grrd.adapt.imager import Imager, Method
 from grrd.atomic import check_writable, make_folder
 from grrd.errors import InputError
 from grrd.files.pictures import exr_attributes, write_exr, write_srgb, write_tone_mapped
-from grrd.files.raw import read_counts, read_shutter, recorded_drift
+from grrd.files.raw import StoredFrame
+from grrd.files.sidecars import read_shutter, recorded_drift
 from grrd.model.calibration import Calibration
 from grrd.model.choices import Preset
 from grrd.model.drift import NO_DRIFT, Drift
@@ -21,22 +22,24 @@ from grrd.solve.unshuffle import unshuffle
 log = logging.getLogger(__name__)
 
 
-def destinations(raws: list[Path], output: str) -> list[Path]:
-    """The EXR file for each raw frame. A folder for them is made if need be."""
+def destinations(raws: list[Path], frames: list[StoredFrame], output: str) -> list[Path]:
+    """The EXR file for each of the frames that these files hold. A folder is made if need be."""
+    if not frames:
+        return []
     target = Path(output)
     is_folder = output.endswith("/") or target.is_dir()
     if not is_folder and target.suffix.lower() == ".exr":
-        if len(raws) > 1:
-            raise InputError(f"{target}: {len(raws)} frames need a folder to go to, not one file")
+        if (count := max(len(raws), len(frames))) > 1:
+            raise InputError(f"{target}: {count} frames need a folder to go to, not one file")
         check_writable(target)
         pictures = [target]
     elif not is_folder and (target.exists() or (len(raws) == 1 and target.suffix[1:].isalpha())):
         raise InputError(f"{target}: the output is an .exr file or a folder; for a PNG, add --png")
     else:
-        pictures = [target / f"{raw.stem}.exr" for raw in raws]
+        pictures = [target / f"{frame.file.path.stem}{frame.mark}.exr" for frame in frames]
 
     inputs, sources = {raw.resolve() for raw in raws}, dict[Path, Path]()
-    for raw, picture in zip(raws, pictures, strict=True):
+    for raw, picture in zip((frame.file.path for frame in frames), pictures, strict=True):
         if picture.resolve() in inputs:
             raise InputError(f"{picture}: is one of the raw frames, and would be overwritten")
         if sources.setdefault(picture, raw) != raw:
@@ -73,9 +76,9 @@ class Reconstructor:
             )
         return scout
 
-    def reconstruct(self, raw: Path, exr: Path) -> float:
+    def reconstruct(self, frame: StoredFrame, exr: Path) -> float:
         """Write the pictures of one frame, and give the share of its samples that saturated."""
-        counts = read_counts(raw, self.calibration.sensor)
+        counts, raw = frame.read(), frame.file.path
         shutter = read_shutter(raw, self.t0, self.line_time)
         picture = new_picture(self.calibration.scene)
         imager = self._imager(NO_DRIFT if self.aligns else recorded_drift(raw, self.calibration.id))
@@ -86,7 +89,10 @@ class Reconstructor:
         if found.fault:
             advice = "; add --align" if found.fault is Fault.DRIFT and not self.aligns else ""
             log.warning(
-                "%s: the model does not explain this frame: %s%s", raw, found.fault.explanation, advice
+                "%s: the model does not explain this frame: %s%s",
+                f"{raw}{frame.mark}",
+                found.fault.explanation,
+                advice,
             )
         if found.flicker:
             log.info("%s: the light flickers, at about %.0f Hz", raw, found.flicker)

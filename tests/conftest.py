@@ -4,25 +4,42 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from hypothesis import settings
 
-from grrd.files.raw import write_raw
+from grrd.files.sidecars import write_raw
 from grrd.model.calibration_file import save_calibration
 from grrd.solve.cuda.device import GpuUnusable, find_device
 from tests.support import heads
 from tests.support.alvium.bench import Alvium, build_producer
 from tests.support.cuda_on_cpu import fake_cupy
 
+# The same examples in every run, and no files left behind.
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
+os.environ.setdefault(
+    "HYPOTHESIS_STORAGE_DIRECTORY", str(Path(__file__).parents[1] / ".pytest_cache/hypothesis")
+)
+
+
+def _test_data(name):
+    """It is not part of the repository."""
+    named = os.environ.get("GRRD_TEST_DATA")
+    folder = Path(named or Path(__file__).parents[2] / "shared") / name
+    if not named and not folder.is_dir():
+        pytest.skip(f"set GRRD_TEST_DATA to a folder that holds {name}/")
+    assert any(folder.glob("*.exr")), f"{folder} holds no test files"
+    return folder
+
 
 @pytest.fixture(scope="session")
 def real_scenes():
-    """The HDR test scenes, which are not part of the repository."""
-    named = os.environ.get("GRRD_TEST_DATA")
-    folder = Path(named or Path(__file__).parents[2] / "shared") / "scenes"
-    if not named and not folder.is_dir():
-        pytest.skip("set GRRD_TEST_DATA to a folder that holds scenes/*.exr")
-    paths = sorted(folder.glob("*.exr"))
-    assert paths, f"{folder} holds no scenes"
-    return paths
+    return sorted(_test_data("scenes").glob("*.exr"))
+
+
+@pytest.fixture(scope="session")
+def public_files():
+    """Other projects' test files, with their expected values in SOURCES.tsv."""
+    return _test_data("formats")
 
 
 @pytest.fixture(scope="session")

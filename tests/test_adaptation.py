@@ -11,7 +11,7 @@ from grrd.adapt.assessment import Fault
 from grrd.adapt.drifted import drifted
 from grrd.adapt.imager import Imager, Method
 from grrd.errors import InputError
-from grrd.files.pictures import read_picture
+from grrd.files.scenes import read_picture
 from grrd.model.choices import Backend, Preset
 from grrd.model.drift import Drift
 from grrd.model.matrix import MatrixInMemory

@@ -13,7 +13,7 @@ from grrd.camera.simulated import SimulatedCamera
 from grrd.camera.vimba.camera import VimbaCamera
 from grrd.camera.vimba.setup import Setup
 from grrd.errors import InputError
-from grrd.files.raw import write_raw
+from grrd.files.sidecars import write_raw
 from grrd.model.shutter import PROTOTYPE_SHUTTER, Shutter
 from grrd.sim.endoscope import Endoscope
 from grrd.sim.scenes import PannedPicture

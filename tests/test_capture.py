@@ -8,7 +8,6 @@ import pytest
 from scipy import sparse
 
 from grrd.errors import GrrdError, InputError
-from grrd.files.matrices import from_column_order
 from grrd.model.calibration_file import load_calibration
 from grrd.model.choices import Preset
 from grrd.model.sensor import Sensor
@@ -18,6 +17,7 @@ from grrd.solve.select import open_solver
 from grrd_tools.calibrate import measuring, rig
 from grrd_tools.calibrate.alignment import alignment_reading
 from grrd_tools.calibrate.flaws import Flaw
+from grrd_tools.calibrate.foreign.matrices import from_column_order
 from grrd_tools.calibrate.order import order_doubts
 from grrd_tools.calibrate.plans import Method
 from grrd_tools.calibrate.prediction import MOST_ERROR, prediction_error

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from grrd.files.images import read_pixels
-from grrd.files.pictures import read_picture, write_exr
+from grrd.files.images import read_page
+from grrd.files.pictures import write_exr
+from grrd.files.scenes import read_picture
 from grrd.model.calibration_file import load_calibration
 from grrd_tools.quality import pu21_psnr
 from tests.support import heads
@@ -47,7 +48,7 @@ def reconstruct(captured, *arguments, status=0):
 
 def test_a_captured_frame_comes_back_as_exr_with_views_on_request(captured, tmp_path):
     reconstruct(captured, captured / "raw.png", "-o", "out.exr", "--png", "--unshuffled")
-    truth, (stored, _) = read_picture(captured / "truth.exr"), read_pixels(tmp_path / "out.exr")
+    truth, stored = read_picture(captured / "truth.exr"), read_page(tmp_path / "out.exr").pixels
     assert stored.dtype == np.float32
     assert pu21_psnr(stored, truth) > 35
     for view in ("tonemapped", "unshuffled"):
@@ -104,7 +105,8 @@ def test_export_gives_back_what_import_took_in_order_c(order):
 
 
 @pytest.mark.parametrize(
-    ("matrix", "cause"), [(np.ones((6, 8)), "looks transposed"), (-np.ones((8, 6)), "negative entries")]
+    ("matrix", "cause"),
+    [(np.ones((7, 8)), "need 8 rows and 6 columns"), (-np.ones((8, 6)), "negative entries")],
 )
 def test_import_refuses_a_matrix_that_cannot_be_this_heads(tmp_path, matrix, cause):
     sparse.save_npz("P.npz", sparse.csr_array(matrix))
@@ -138,4 +140,4 @@ def test_the_benchmark_writes_a_table_for_each_part(tmp_path, parts):
 @pytest.mark.skipif(sys.version_info < (3, 11), reason="PyProximal needs Python 3.11")
 def test_the_peers_are_plotted(tmp_path):
     assert "PyProximal" in run("grrd-sim", "bench", "peers", "--size", 32, "-o", "results")
-    assert read_pixels(tmp_path / "results" / "quality-against-time.png")[0].std() > 0
+    assert read_page(tmp_path / "results" / "quality-against-time.png").pixels.std() > 0

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from grrd.daemon.changes import LIVE_SETTINGS
-from grrd.files.pictures import read_picture, write_exr
+from grrd.files.pictures import write_exr
+from grrd.files.scenes import read_picture
 from tests.support import heads
 from tests.support.commands import daemon, radiance, run
 

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 import pytest
 
-from grrd.files.pictures import read_picture
+from grrd.files.scenes import read_picture
 from grrd_tools.quality import pu21_psnr
 from tests.support.commands import PATIENCE, daemon, radiance
 

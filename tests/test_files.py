@@ -3,9 +3,10 @@ import pytest
 
 from grrd.atomic import atomic_output
 from grrd.errors import GrrdError, InputError
-from grrd.files.images import write_pixels
-from grrd.files.pictures import read_picture, write_exr
-from grrd.files.raw import raw_frames_in, read_counts, read_shutter, write_raw
+from grrd.files.pictures import write_exr
+from grrd.files.raw import read_counts
+from grrd.files.scenes import read_picture
+from grrd.files.sidecars import read_shutter, write_raw
 from grrd.model.sensor import Cfa, Sensor
 from grrd.model.shutter import Shutter
 from grrd.model.size import Size
@@ -22,12 +23,6 @@ def test_a_raw_frame_keeps_its_counts_and_times(tmp_path, suffix, cfa, bits):
     assert read_shutter(path, t0=0.5) == Shutter(0.5, 2e-5)
 
 
-def test_a_jpeg_is_not_a_raw_frame(tmp_path):
-    write_pixels(tmp_path / "frame.jpg", np.zeros((4, 6), np.uint8))
-    with pytest.raises(InputError, match="JPEG compression"):
-        read_counts(tmp_path / "frame.jpg", Sensor(Size(6, 4), Cfa.MONO))
-
-
 @pytest.mark.parametrize(
     ("content", "cause"),
     [(None, "give --t0 and --line-time"), ("{", "not valid JSON"), ('{"t0": 1}', "line_time is missing")],
@@ -39,27 +34,10 @@ def test_unknown_shutter_times_are_never_guessed(tmp_path, content, cause):
         read_shutter(tmp_path / "frame.png")
 
 
-def test_a_folder_plays_in_natural_order_without_its_stray_files(tmp_path):
-    for name in ("f10.png", "f2.PNG", "f1.npy", "f1.json", ".f0.png", "notes.txt"):
-        (tmp_path / name).touch()
-    assert [path.name for path in raw_frames_in(tmp_path)] == ["f1.npy", "f2.PNG", "f10.png"]
-
-
 def test_an_exr_keeps_values_beyond_a_half_float(tmp_path):
     picture = np.logspace(-20, 20, 24, dtype=np.float32).reshape(2, 4, 3)
     write_exr(tmp_path / "picture.exr", picture)
     np.testing.assert_array_equal(read_picture(tmp_path / "picture.exr"), picture)
-
-
-def test_an_8_bit_picture_is_linearised(tmp_path):
-    write_pixels(tmp_path / "grey.png", np.array([[0, 128, 255]], np.uint8))
-    assert read_picture(tmp_path / "grey.png")[0, :, 1] == pytest.approx([0, 0.21586, 1], abs=1e-5)
-
-
-def test_values_that_are_not_light_are_clipped_with_a_warning(tmp_path, caplog):
-    write_exr(tmp_path / "odd.exr", np.array([[[np.nan, -1, np.inf], [1, 2, 3]]], np.float32))
-    assert read_picture(tmp_path / "odd.exr")[0, 0].tolist() == [0, 0, 3]
-    assert "3 values" in caplog.text
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):

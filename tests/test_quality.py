@@ -6,7 +6,7 @@ The targets themselves are shown by `grrd-sim bench quality`.
 import numpy as np
 import pytest
 
-from grrd.files.pictures import read_picture
+from grrd.files.scenes import read_picture
 from tests.support import heads
 
 

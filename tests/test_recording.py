@@ -11,7 +11,8 @@ from grrd.daemon.recorder import Recording
 from grrd.daemon.settings import Settings
 from grrd.daemon.startup import open_head
 from grrd.errors import GrrdError, InputError
-from grrd.files.raw import raw_frames_in, read_counts, read_shutter, recorded_drift, write_recorded
+from grrd.files.raw import read_counts
+from grrd.files.sidecars import read_shutter, recorded_drift, write_recorded
 from grrd.model.drift import Drift
 from tests.support import heads
 from tests.support.commands import PATIENCE, daemon
@@ -53,7 +54,7 @@ def test_after_a_kill_every_frame_opens(replay, tmp_path):
         counted = running.status_when(lambda status: status["recording"]["frames"] >= 20)["recording"][
             "frames"
         ]
-    paths = raw_frames_in(tmp_path / "kept" / folder)
+    paths = sorted((tmp_path / "kept" / folder).glob("[!.]*.npy"))
     assert len(paths) >= counted
     for path in paths:
         source = tmp_path / json.loads(path.with_suffix(".json").read_text())["source"]

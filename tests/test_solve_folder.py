@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from grrd.errors import GrrdError, InputError
-from grrd.files.images import read_pixels
+from grrd.files.images import read_page
 from grrd.model.calibration_file import load_calibration
 from grrd.model.shutter import Shutter
 from grrd_tools.bench.calibration import scores
@@ -33,7 +33,7 @@ def photograph_all(folder, optics, method, microseconds):
     """The display dims as its load grows. Gives the white of the first pattern."""
     measuring.patterns(optics.scene, folder, Method(method))
     random, whites = np.random.default_rng(0), []
-    shown = {path.stem: read_pixels(path)[0] / 255 for path in sorted((folder / "patterns").iterdir())}
+    shown = {path.stem: read_page(path).pixels / 255 for path in sorted((folder / "patterns").iterdir())}
     for name, image in (shown | {"dark": 0 * shown["000000"]}).items():
         whites.append(WHITE / np.float32(1 + image.mean()))
         for time in microseconds:

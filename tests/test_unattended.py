@@ -9,8 +9,8 @@ import pytest
 from grrd.daemon.follower import DriftFollower
 from grrd.daemon.state import DriftStore
 from grrd.errors import GrrdError
-from grrd.files.pictures import read_picture
-from grrd.files.raw import write_raw
+from grrd.files.scenes import read_picture
+from grrd.files.sidecars import write_raw
 from grrd.model.calibration_file import save_calibration
 from grrd.model.choices import Preset
 from grrd.model.drift import Drift

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from grrd.files.images import read_pixels
+from grrd.files.images import read_page
 from tests.support.commands import PATIENCE, daemon, free_port, viewer
 from tests.support.stand_in import stand_in
 
@@ -121,5 +121,5 @@ def test_the_controls_reach_a_real_daemon_and_snapshots_download(page, calibrati
             with page.expect_download(timeout=1000 * PATIENCE) as download:
                 page.get_by_text(f"Save {name}").click()
             download.value.save_as(path := tmp_path / download.value.suggested_filename)
-            pixels = read_pixels(path)[0]
+            pixels = read_page(path).pixels
             assert (pixels.shape, pixels.dtype, pixels.any()) == ((24, 20, 3), dtype, True)

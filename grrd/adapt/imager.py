@@ -95,7 +95,7 @@ class Imager:
             exposures = conditions.exposures(shutter, rows)
             return flicker_frequency(readings, exposures, shutter) if self.tiles.is_redundant else None
 
-        is_careful = not follows or self._wary_of_flicker > 0
+        is_careful = not follows or self._wary_of_flicker > 0 or self._ramp_fault is not None
         readings = read(_SCRUTINY_TILES if is_careful else _GLANCE_TILES)
         fit, flicker = Fit.of(readings), find_flicker()
         if not is_careful and (flicker or fit.is_poor or not fit.is_certain):

@@ -9,7 +9,10 @@ import numpy as np
 from grrd.arrays import Counts
 from grrd.camera.camera import Health
 from grrd.errors import InputError
-from grrd.files.raw import raw_frames_in, read_counts, read_shutter
+from grrd.files.formats import format_of
+from grrd.files.raw import StoredFrame, frames_of, raw_files_in
+from grrd.files.sidecars import read_shutter
+from grrd.model.choices import RawFormat
 from grrd.model.frame import RawFrame
 from grrd.model.sensor import Sensor
 from grrd.model.shutter import Shutter
@@ -22,24 +25,32 @@ class ReplayCamera:
     line_times = None
 
     def __init__(
-        self, folder: Path, sensor: Sensor, t0: float | None = None, line_time: float | None = None
+        self,
+        folder: Path,
+        sensor: Sensor,
+        t0: float | None = None,
+        line_time: float | None = None,
+        raw_format: RawFormat = RawFormat.AUTO,
     ) -> None:
-        paths = raw_frames_in(folder)
-        self.description = f"{len(paths)} frame{'s' * (len(paths) > 1)} of {folder}"
-        self._playlist = itertools.cycle([(path, read_shutter(path, t0, line_time)) for path in paths])
-        self._sensor, self.health = sensor, Health()
-        self._decoded: dict[Path, Counts] = {}
-        # Reading one frame now refuses a folder from another head before the long start.
-        self._loop_fits = len(paths) * read_counts(paths[0], sensor).nbytes <= _KEPT_BYTES
+        files = {
+            file: read_shutter(file.path, t0, line_time) for file in raw_files_in(folder, sensor, raw_format)
+        }
+        frames = [(frame, shutter) for file, shutter in files.items() for frame in frames_of(file)]
+        self.description = f"{len(frames)} frame{'s' * (len(frames) > 1)} of {folder}"
+        self._playlist, self.health = itertools.cycle(frames), Health()
+        self._decoded: dict[StoredFrame, Counts] = {}
+        # Reading one frame now refuses a folder of unusable ones before the long start.
+        self._loop_fits = len(frames) * frames[0][0].read().nbytes <= _KEPT_BYTES
 
     def capture(self, counts: Counts) -> RawFrame:
         started = time.time_ns()
-        path, shutter = next(self._playlist)
-        stored = self._decoded[path] if path in self._decoded else read_counts(path, self._sensor)
-        if self._loop_fits and path.suffix.lower() != ".npy":
-            self._decoded[path] = stored
+        frame, shutter = next(self._playlist)
+        stored = self._decoded[frame] if frame in self._decoded else frame.read()
+        # A map of a file is as quick to make again, and would hold a descriptor.
+        if self._loop_fits and frame not in self._decoded and format_of(frame.file.path) != "npy":
+            self._decoded[frame] = stored
         np.copyto(counts, stored)
-        return RawFrame(counts, shutter, path.name, started)
+        return RawFrame(counts, shutter, frame.file.path.name + frame.mark, started)
 
     def set_shutter(self, shutter: Shutter) -> None:
         raise InputError("replayed frames are exposed already, so their shutter cannot change")

@@ -10,7 +10,7 @@ from grrd.model.frame import RawFrame
 from grrd.model.shutter import Shutter
 from grrd.sim.faults import NO_FAULTS, Faults
 from grrd.sim.faulty import FaultyHead
-from grrd.sim.head import SimulatedHead
+from grrd.sim.head import SimulatedHead, scaled
 from grrd.sim.scenes import MovingScene
 
 _SATURATION = 0.09
@@ -28,7 +28,7 @@ class SimulatedCamera:
     ) -> None:
         self.sound_head, self.head = head, FaultyHead(head, faults)
         self._scene, self._shutter, self._random = scene, shutter, np.random.default_rng(0)
-        self._gain = np.float32(head.gain_for(scene.view(0), head.shutter, _SATURATION, or_brightest=True))
+        self._gain = head.gain_for(scene.view(0), head.shutter, _SATURATION, or_brightest=True)
         self._frame, self.health = 0, Health()
         self.line_times = _SHORTEST_LINE * head.shutter.line_time, _LONGEST_LINE * head.shutter.line_time
 
@@ -45,4 +45,4 @@ class SimulatedCamera:
         pass
 
     def _view(self, frames_on: float) -> Picture:
-        return self._scene.view(self._frame + frames_on) * self._gain
+        return scaled(self._scene.view(self._frame + frames_on), self._gain)

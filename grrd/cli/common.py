@@ -11,6 +11,7 @@ import typer
 
 import grrd
 from grrd.errors import GrrdError, InputError, reason
+from grrd.model.choices import RawFormat
 from grrd.model.shutter import parse_time
 from grrd.model.size import Size
 from grrd.printable import printable
@@ -40,7 +41,9 @@ def time_option(description: str, *names: str) -> Any:
 
 FAULTS_HELP = "Faults of the simulated head, such as 'drift=0.5,0.2 stray=0.03 flicker=0.3'."
 SMOOTHING_HELP = "Above 1 for less noise, below 1 for more detail."
+RAW_FORMAT_HELP = "Where the counts lie in a file's 16-bit words, if that cannot be told."
 
+RawLayout = Annotated[RawFormat, typer.Option(help=RAW_FORMAT_HELP)]
 Control = Annotated[str, typer.Option(metavar="ENDPOINT", help="The daemon's control socket.")]
 Key = Annotated[Path | None, typer.Option(metavar="FILE", help="A client's key, from `grrd keys`.")]
 T0 = Annotated[float | None, time_option("Exposure of the first row, such as 189us.", "--t0")]

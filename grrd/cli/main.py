@@ -12,6 +12,7 @@ from grrd.cli.common import (
     Control,
     Key,
     LineTime,
+    RawLayout,
     exit_at_once,
     log,
     new_app,
@@ -21,7 +22,7 @@ from grrd.cli.common import (
 from grrd.cli.ctl import ctl
 from grrd.cli.run import run
 from grrd.errors import InputError
-from grrd.model.choices import LEAST_SMOOTHING, MOST_SMOOTHING, Backend, Preset
+from grrd.model.choices import LEAST_SMOOTHING, MOST_SMOOTHING, Backend, Preset, RawFormat
 from grrd.printable import printable
 from grrd.wire.endpoints import DEFAULT_CONTROL, DEFAULT_PUBLISH
 
@@ -43,6 +44,7 @@ def reconstruct(
     ],
     t0: T0 = None,
     line_time: LineTime = None,
+    raw_format: RawLayout = RawFormat.AUTO,
     preset: Preset = Preset.BEST,
     backend: Backend = Backend.AUTO,
     smoothing: Annotated[float, typer.Option(help=SMOOTHING_HELP)] = 1.0,
@@ -58,16 +60,22 @@ def reconstruct(
         raise InputError(f"smoothing must be {LEAST_SMOOTHING:g} to {MOST_SMOOTHING:g}, not {smoothing:g}")
 
     from grrd.adapt.imager import Method
+    from grrd.files.raw import RawFile, frames_of
     from grrd.model.calibration_file import load_calibration
     from grrd.offline import Reconstructor, destinations
 
     method = Method(preset, backend, smoothing)
     job = Reconstructor(load_calibration(calibration), method, t0, line_time, align, png, unshuffled)
-    status = 0
-    for raw, exr in zip(raws, destinations(raws, output), strict=True):
+    status, frames = 0, []
+    for raw in dict.fromkeys(raws):
+        try:
+            frames += frames_of(RawFile(raw, job.calibration.sensor, raw_format))
+        except InputError as error:
+            status = report_failure(error)
+    for frame, exr in zip(frames, destinations(raws, frames, output), strict=True):
         started = time.perf_counter()
         try:
-            saturated = job.reconstruct(raw, exr)
+            saturated = job.reconstruct(frame, exr)
         except InputError as error:
             status = report_failure(error)  # One bad frame does not hold up the others.
         else:

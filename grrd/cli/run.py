@@ -9,6 +9,7 @@ import typer
 
 from grrd.cli.common import (
     FAULTS_HELP,
+    RAW_FORMAT_HELP,
     SMOOTHING_HELP,
     T0,
     LineTime,
@@ -17,7 +18,7 @@ from grrd.cli.common import (
     time_option,
 )
 from grrd.errors import GrrdError
-from grrd.model.choices import Backend, Preset
+from grrd.model.choices import Backend, Preset, RawFormat
 
 
 def run(
@@ -30,6 +31,7 @@ def run(
     ] = None,
     scene: Annotated[str | None, typer.Option(metavar="IMAGE", help="What the sim camera pans over.")] = None,
     faults: Annotated[str | None, typer.Option(metavar="'NAME=VALUE...'", help=FAULTS_HELP)] = None,
+    raw_format: Annotated[RawFormat | None, typer.Option(help=f"{RAW_FORMAT_HELP} [default: auto]")] = None,
     t0: T0 = None,
     line_time: LineTime = None,
     auto_exposure: Annotated[

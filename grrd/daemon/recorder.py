@@ -14,7 +14,7 @@ from typing import Any
 from grrd.arrays import Counts
 from grrd.daemon.job import Job
 from grrd.errors import GrrdError, InputError, reason
-from grrd.files.raw import write_recorded
+from grrd.files.sidecars import write_recorded
 
 _QUEUED_FRAMES = 8
 _MOMENT = 0.1

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from grrd.camera.vimba.setup import FREE, SOFTWARE
 from grrd.errors import InputError
 from grrd.files.text import Seconds, read_toml, validated
-from grrd.model.choices import LEAST_SMOOTHING, MOST_SMOOTHING, Backend, Preset
+from grrd.model.choices import LEAST_SMOOTHING, MOST_SMOOTHING, Backend, Preset, RawFormat
 from grrd.model.look import LEAST_GAIN, MOST_GAIN, Look
 from grrd.model.shutter import LONGEST_TIME, SHORTEST_TIME, Shutter
 from grrd.sim.faults import Faults
@@ -73,6 +73,7 @@ class _EachSetting(BaseModel):
     camera: Annotated[str, AfterValidator(_checked_camera)] = "sim"
     scene: FileName | None = None
     faults: Annotated[str, AfterValidator(_checked_faults)] = ""
+    raw_format: RawFormat = RawFormat.AUTO
     t0: Annotated[Seconds, Field(ge=SHORTEST_TIME, le=LONGEST_TIME)] | None = None
     line_time: Annotated[Seconds, Field(ge=0, le=LONGEST_TIME)] | None = None
     fps: float | None = Field(default=None, ge=0, strict=True)

@@ -44,7 +44,11 @@ def open_head(settings: Settings, report: Report = lambda _: None, running: Head
         from grrd.camera.replay import ReplayCamera
 
         camera = ReplayCamera(
-            Path(settings.camera_argument), calibration.sensor, settings.t0, settings.line_time
+            Path(settings.camera_argument),
+            calibration.sensor,
+            settings.t0,
+            settings.line_time,
+            settings.raw_format,
         )
     else:
         from grrd.camera.vimba.camera import VimbaCamera
@@ -150,7 +154,7 @@ def _open_simulated(
     settings: Settings, calibration: Calibration | None, report: Report
 ) -> tuple[Calibration, Camera, Shutter]:
     from grrd.camera.simulated import SimulatedCamera
-    from grrd.files.pictures import read_picture
+    from grrd.files.scenes import read_picture
     from grrd.sim.endoscope import Endoscope
     from grrd.sim.faults import Faults
     from grrd.sim.head import SimulatedHead, synthesise

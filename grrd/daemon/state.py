@@ -9,7 +9,7 @@ from typing import Literal
 
 from grrd.atomic import atomic_output
 from grrd.errors import GrrdError, reason
-from grrd.files.raw import WrittenDrift
+from grrd.files.sidecars import WrittenDrift
 from grrd.files.text import read_json, validated
 from grrd.model.drift import NO_DRIFT, Drift
 

@@ -6,10 +6,10 @@ from pathlib import Path
 from grrd.errors import InputError, reason
 
 
-def files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+def files_in(folder: Path, suffixes: tuple[str, ...] | None = None) -> list[Path]:
     """In natural order, so that 2 comes before 10. Hidden files and other kinds are passed over."""
     try:
-        named = (path for path in folder.iterdir() if path.suffix.lower() in suffixes)
+        named = (path for path in folder.iterdir() if not suffixes or path.suffix.lower() in suffixes)
         return sorted((path for path in named if path.name[0] != "." and path.is_file()), key=_natural_order)
     except OSError as error:
         raise InputError(f"{folder}: {reason(error)}") from error

@@ -1,6 +1,5 @@
 """TOML and JSON files that people edit, checked against a model, with errors in their terms."""
 
-import codecs
 import difflib
 import json
 import sys
@@ -25,16 +24,17 @@ Model = TypeVar("Model", bound=BaseModel)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = _read_text(path)
     try:
-        return tomllib.loads(_read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}") from error
 
 
 def read_json(path: Path) -> dict[str, Any]:
     text = _read_text(path)
     try:
-        content = json.loads(text)
+        content = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON: {error}") from error
     if not isinstance(content, dict):
@@ -49,6 +49,14 @@ def validated(model: type[Model], values: Mapping[str, Any], source: object = No
     except ValidationError as error:
         problems = "; ".join(_explain(model, problem) for problem in error.errors())
         raise InputError(problems if source is None else f"{source}: {problems}") from error
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content: dict[str, Any] = {}
+    for key, value in pairs:
+        if content.setdefault(key, value) is not value and content[key] != value:
+            raise ValueError(f"the key {key!r} has two values")
+    return content
 
 
 def _explain(model: type[BaseModel], problem: Mapping[str, Any]) -> str:
@@ -74,9 +82,9 @@ def _read_text(path: Path) -> str:
         raise InputError(f"{path}: {reason(error)}") from error
     if len(content) > MAX_TEXT_BYTES:
         raise InputError(f"{path}: larger than the limit of {MAX_TEXT_BYTES} bytes for a text file")
-    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return content.decode("utf-16" if is_utf16 else "utf-8-sig")
+        # JSON's rule serves TOML too: a byte-order mark, or else the zeros beside a first ASCII letter.
+        return content.decode(json.detect_encoding(content))
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}: line {line} is not UTF-8 text; save the file as UTF-8") from error

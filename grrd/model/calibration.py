@@ -97,8 +97,7 @@ def check_geometry(sensor: Sensor, scene: Size, shape: tuple[int, ...]) -> None:
         raise InputError(f"a scene of {scene} has more than the limit of {MAX_POINTS} points")
     expected = (sensor.size.area, scene.area)
     if shape != expected:
-        hint = "; it looks transposed" if shape == expected[::-1] else ""
         raise InputError(
             f"the matrix has shape {shape}, but a {sensor.size} sensor and a {scene} scene need "
-            f"{expected[0]} rows and {expected[1]} columns{hint}"
+            f"{expected[0]} rows and {expected[1]} columns"
         )

@@ -15,4 +15,15 @@ class Backend(str, Enum):
     CUDA = "cuda"
 
 
+class RawFormat(str, Enum):
+    """How a file holds its counts. docs/files.md tells when that must be said."""
+
+    AUTO = "auto"
+    LOW = "low"
+    HIGH = "high"
+    LOW_BE = "low-be"
+    HIGH_BE = "high-be"
+    PACKED = "packed"
+
+
 LEAST_SMOOTHING, MOST_SMOOTHING = 0.01, 100.0

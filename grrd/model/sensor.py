@@ -79,15 +79,20 @@ class Sensor:
     def new_frame(self) -> Counts:
         return np.zeros(self.frame_shape, self.dtype)
 
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        if shape != self.frame_shape:
+            is_sideways = shape[1::-1] == self.size.shape != shape[:2]
+            raise InputError(
+                f"the frame is {_describe(shape)}, but the calibration's {self.cfa.value} sensor gives "
+                + _describe(self.frame_shape)
+                + "; it has been turned sideways, so save it as the camera gave it" * is_sideways
+            )
+
     def as_counts(self, values: Array) -> Counts:
         """`values` as a frame of this sensor, or an error that says why they cannot be one."""
         if values.ndim == 3 and values.shape[2] == 1:
             values = values[..., 0]
-        if values.shape != self.frame_shape:
-            raise InputError(
-                f"the frame is {_describe(values.shape)}, but the calibration's "
-                f"{self.cfa.value} sensor gives {_describe(self.frame_shape)}"
-            )
+        self.check_shape(values.shape)
         if values.dtype.kind not in "uif" or (values.dtype.kind == "f" and (values != values.round()).any()):
             raise InputError(f"the frame holds {values.dtype} values that are not whole sensor counts")
         container_proves_range = values.dtype.kind == "u" and 8 * values.itemsize <= self.bits

@@ -22,6 +22,7 @@ from grrd.sim.recipe import PROTOTYPE_FIRST_EXPOSURE, PROTOTYPE_LAST_EXPOSURE, R
 
 # A radiance of 1 fills a spot's centre in this time.
 _FILL_TIME = 0.05
+_BRIGHTEST = 1e20
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +125,9 @@ class SimulatedHead:
         If fewer than that get any light, `or_brightest` settles for the brightest sample.
         """
         exposures = shutter.exposures(self.sensor.size.height).astype(np.float32)
-        signal = (self.flux(radiance).T * exposures).T
+        peak = float(radiance.max())
+        unit = peak if peak and not 1e-9 < peak < 1e9 else 1.0  # Keeps the flux within float32.
+        signal = (self.flux(scaled(radiance, 1 / unit)).T * exposures).T
         lit = np.diff(self.spots.indptr).reshape(self.sensor.size.shape) > 0
         level = float(np.quantile(signal[lit], 1 - saturation))
         if or_brightest and not level > 0:
@@ -133,7 +136,7 @@ class SimulatedHead:
             raise InputError(
                 f"too much of the scene is black for {saturation:.3g} of the samples to saturate"
             )
-        return (self.sensor.full_scale - 0.5 - self.sensor.black_level) / level
+        return (self.sensor.full_scale - 0.5 - self.sensor.black_level) / level / unit
 
     @cached_property
     def _filtered_spots(self) -> Sparse:
@@ -154,6 +157,13 @@ class SimulatedHead:
             yield from ((frame[place], pattern[place]) for place in places)
         else:
             yield from ((samples, pattern) for samples in np.moveaxis(np.atleast_3d(frame), 2, 0))
+
+
+def scaled(radiance: Picture, gain: float) -> Picture:
+    """For scenes in any unit, and of any range. What is capped is far beyond saturation."""
+    if 1e-9 < gain < 1e9 and radiance.max() < 1e9:
+        return radiance * np.float32(gain)
+    return np.asarray(np.minimum(radiance.astype(float) * gain, _BRIGHTEST), np.float32)
 
 
 def synthesise(recipe: Recipe) -> tuple[SimulatedHead, Calibration]:

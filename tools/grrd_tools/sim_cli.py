@@ -8,15 +8,16 @@ import typer
 
 from grrd.atomic import check_distinct, check_writable
 from grrd.cli.common import FAULTS_HELP, T0, LineTime, log, new_app, run_app
-from grrd.errors import InputError
-from grrd.files.pictures import read_picture, write_exr
-from grrd.files.raw import check_raw_destination, write_raw
+from grrd.errors import InputError, about
+from grrd.files.pictures import write_exr
+from grrd.files.scenes import read_picture
+from grrd.files.sidecars import check_raw_destination, write_raw
 from grrd.model.calibration_file import load_calibration
 from grrd.model.choices import Backend
 from grrd.sim.faults import Faults
 from grrd.sim.faulty import FaultyHead
 from grrd.sim.framing import fit_to_scene
-from grrd.sim.head import SimulatedHead
+from grrd.sim.head import SimulatedHead, scaled
 from grrd_tools.bench.parts import Part
 from grrd_tools.study.names import MetricSet, StudyName
 
@@ -56,11 +57,9 @@ def capture(
     picture, stored = read_picture(scene), load_calibration(calibration)
     head = SimulatedHead.behind(stored)
     shutter, view = head.shutter.but(t0, line_time), fit_to_scene(picture, head.scene)
-    try:
+    with about(scene):
         gain = head.gain_for(view, shutter, saturation)
-    except InputError as error:
-        raise InputError(f"{scene}: {error}") from error
-    radiance = view * np.float32(gain)
+    radiance = scaled(view, gain)
     counts = FaultyHead(head, spoilers).expose(lambda _: radiance, shutter, np.random.default_rng(seed))
     write_raw(output, counts, shutter, {"calibration": stored.id, "scene_scale": gain, "seed": seed})
     if truth is not None:

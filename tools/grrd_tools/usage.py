@@ -1,5 +1,6 @@
 """What a process takes of the machine, as Linux tells it."""
 
+import os
 import re
 from pathlib import Path
 
@@ -26,7 +27,15 @@ class Usage:
 
     @property
     def page_faults(self) -> int:
-        return int((self._folder / "stat").read_text().rpartition(")")[2].split()[7])
+        return self._stat(10)
+
+    @property
+    def processor_seconds(self) -> float:
+        return (self._stat(14) + self._stat(15)) / os.sysconf("SC_CLK_TCK")
+
+    def _stat(self, field: int) -> int:
+        """Numbered as in proc(5)."""
+        return int((self._folder / "stat").read_text().rpartition(")")[2].split()[field - 3])
 
     def _status(self, name: str) -> int:
         return int(re.findall(rf"{name}:\s*(\d+)", (self._folder / "status").read_text())[0])

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from grrd.arrays import Picture
 from grrd.atomic import atomic_output, make_folder
-from grrd.files.pictures import read_picture
+from grrd.files.scenes import read_picture
 from grrd.model.choices import Backend
 from grrd.model.size import Size
 from grrd.sim.endoscope import Endoscope

@@ -36,7 +36,7 @@ def measure_subscribers(bench: Bench) -> str:
         "Pace",
         "A frame, alone",
         f"With {_READING + _STALLED}",
-        "Slower by",
+        "The daemon's own work",
         "Memory, alone",
         "Then",
         "Later",
@@ -46,21 +46,23 @@ def measure_subscribers(bench: Bench) -> str:
 
 def _cost_of_crowd(daemon: WatchedDaemon, rounds: int, frames: int) -> list[str]:
     """The two take turns. The memory is read before any crowd, and twice while one stays."""
-    times, memory = [], []
+
+    def cost() -> tuple[float, float]:
+        before = daemon.usage.processor_seconds
+        return daemon.run_frames(frames)[0], daemon.usage.processor_seconds - before + 1e-9
+
+    costs, memory = [], list[int]()
     for turn in range(rounds):
-        alone = daemon.run_frames(frames)[0]
+        alone = cost()
         memory += [] if turn else [daemon.usage.resident_bytes]
         with _crowd(daemon.publish):
-            times.append((alone, daemon.run_frames(frames)[0]))
+            costs.append((alone, cost()))
             for _ in range(0 if turn else 2):
                 daemon.run_frames(4 * frames)
                 memory.append(daemon.usage.resident_bytes)
-    slowing = float(np.median([crowded / alone for alone, crowded in times])) - 1
-    return [
-        *map(milliseconds, np.median(times, axis=0)),
-        f"{slowing:.1%}",
-        *(f"{size / 1e6:.0f} MB" for size in memory),
-    ]
+    rises = np.median([np.divide(crowded, alone) for alone, crowded in costs], axis=0) - 1
+    period = milliseconds(np.median(costs, axis=0)[0, 0])
+    return [period, *(f"{rise:+.1%}" for rise in rises), *(f"{size / 1e6:.0f} MB" for size in memory)]
 
 
 @contextmanager

@@ -10,7 +10,6 @@ import typer
 from grrd.atomic import check_distinct, check_writable
 from grrd.cli.common import T0, LineTime, log, new_app, run_app, size_option
 from grrd.errors import InputError
-from grrd.files.matrices import write_matrix
 from grrd.model.calibration import CameraFacts
 from grrd.model.calibration_file import load_calibration
 from grrd.model.sensor import Cfa, Sensor
@@ -20,6 +19,7 @@ from grrd.sim.head import synthesise
 from grrd.sim.recipe import PROTOTYPE_FIRST_EXPOSURE, PROTOTYPE_LAST_EXPOSURE, load_recipe, shipped_recipes
 from grrd_tools.calibrate import measuring
 from grrd_tools.calibrate.convert import import_matrix
+from grrd_tools.calibrate.foreign.matrices import write_matrix
 from grrd_tools.calibrate.options import (
     CameraBlackLevel,
     Filter,
@@ -45,7 +45,8 @@ class Order(str, Enum):
 @app.command("import")
 def import_(
     matrix: Annotated[
-        Path, typer.Argument(metavar="MATRIX", help="An .npz file with one row for each site.")
+        Path,
+        typer.Argument(metavar="MATRIX", help="An .npz, .npy, .mat or .mtx file with a row for each site."),
     ],
     scene: Scene,
     sensor: Annotated[Size, size_option("The sensor's size in sites.")],
@@ -54,6 +55,10 @@ def import_(
     order: Annotated[
         Order, typer.Option(case_sensitive=False, help="Count by rows (C) or columns (F).")
     ] = Order.C,
+    variable: Annotated[str | None, typer.Option(metavar="NAME", help="If several in the file fit.")] = None,
+    transposed: Annotated[
+        bool, typer.Option("--transposed", help="It has a row for each point. Only a square one needs this.")
+    ] = False,
     bits: Annotated[int, typer.Option(help="8 to 16.")] = 8,
     black_level: Annotated[float, typer.Option(help="In counts.")] = 0.0,
     read_noise: Annotated[float, typer.Option(help="In counts.")] = 0.3,
@@ -67,7 +72,8 @@ def import_(
     check_free(output, force)
     facts = Sensor(sensor, cfa, bits, black_level, read_noise, electrons_per_count)
     camera = CameraFacts(serial, camera_black_level)
-    save(replace(import_matrix(matrix, facts, scene, order.value), camera=camera), output, force)
+    imported = import_matrix(matrix, facts, scene, order.value, variable, transposed=transposed)
+    save(replace(imported, camera=camera), output, force)
 
 
 @app.command()

@@ -3,25 +3,31 @@
 import logging
 from pathlib import Path
 
-from grrd.errors import InputError
-from grrd.files.matrices import from_column_order, read_matrix
+from grrd.errors import InputError, about
 from grrd.model.calibration import Calibration, Origin, check_geometry
 from grrd.model.calibration_file import with_content_id
 from grrd.model.matrix import MatrixInMemory
 from grrd.model.sensor import Sensor
 from grrd.model.size import Size
+from grrd_tools.calibrate.foreign.matrices import from_column_order, read_matrix
 from grrd_tools.calibrate.order import order_doubts
 
 log = logging.getLogger(__name__)
 
 
-def import_matrix(path: Path, sensor: Sensor, scene: Size, order: str) -> Calibration:
-    matrix = read_matrix(path)
-    try:
-        check_geometry(sensor, scene, matrix.shape)
-        if order == "F":
-            matrix = from_column_order(matrix, sensor.size, scene)
-        checked = MatrixInMemory(matrix)
+def import_matrix(
+    path: Path,
+    sensor: Sensor,
+    scene: Size,
+    order: str,
+    variable: str | None = None,
+    *,
+    transposed: bool = False,
+) -> Calibration:
+    check_geometry(sensor, scene, shape := (sensor.size.area, scene.area))
+    matrix = read_matrix(path, shape, variable, transposed=transposed)
+    with about(path):
+        checked = MatrixInMemory(from_column_order(matrix, sensor.size, scene) if order == "F" else matrix)
         if not checked.rows(0, sensor.size.area).data.any():
             raise InputError("the matrix is all zeros: no light reaches the sensor")
         for name in order_doubts(checked.rows(0, sensor.size.area), sensor.size, scene):
@@ -32,5 +38,3 @@ def import_matrix(path: Path, sensor: Sensor, scene: Size, order: str) -> Calibr
             )
         origin = Origin("import", {"file": path.name, "order": order})
         return with_content_id(Calibration("", sensor, scene, checked, origin))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error

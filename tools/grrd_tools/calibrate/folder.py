@@ -6,8 +6,10 @@ from pathlib import Path
 
 from grrd.atomic import make_folder
 from grrd.errors import InputError, reason
-from grrd.files.images import read_pixels, write_pixels
+from grrd.files.formats import format_of
+from grrd.files.images import IMAGE_FORMATS, read_page, write_pixels
 from grrd.files.raw import RAW_SUFFIXES, read_counts
+from grrd.model.choices import RawFormat
 from grrd.model.sensor import Cfa, Sensor
 from grrd.model.shutter import parse_time
 from grrd.model.size import Size
@@ -34,7 +36,16 @@ def write_patterns(plan: Plan, folder: Path) -> None:
 class CaptureFolder:
     """Implements `Source`. Its `sensor` has the size of the frames, and no measured facts yet."""
 
-    def __init__(self, folder: Path, plan: Plan, cfa: Cfa, bits: int | None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        plan: Plan,
+        cfa: Cfa,
+        bits: int | None,
+        size: Size | None = None,
+        raw_format: RawFormat = RawFormat.AUTO,
+    ) -> None:
+        self._raw_format = raw_format
         self._folder, self._team = folder / "captures", Team(default_threads())
         self._files: dict[int | None, list[tuple[float, Path]]] = defaultdict(list)
         try:
@@ -45,10 +56,7 @@ class CaptureFolder:
             if path.suffix.lower() in RAW_SUFFIXES and not path.name.startswith("."):
                 self._add(path, plan)
         self._check_complete(plan)
-        pixels, _ = read_pixels(first := self._files[0][0][1])
-        if pixels.ndim < 2 or (bits is None and pixels.itemsize > 1):
-            raise InputError(f"{first}: is not an 8-bit frame; give the sensor's depth with --bits")
-        self.sensor = Sensor(Size(pixels.shape[1], pixels.shape[0]), cfa, bits or 8)
+        self.sensor = Sensor(size or _size_of(self._files[0][0][1], bits), cfa, bits or 8)
 
     def darks(self) -> list[Exposed]:
         return self._read(None)
@@ -63,7 +71,9 @@ class CaptureFolder:
 
     def _read(self, index: int | None) -> list[Exposed]:
         files = sorted(self._files[index])
-        return self._team.map(lambda _, file: Exposed(file[0], read_counts(file[1], self.sensor)), files)
+        return self._team.map(
+            lambda _, file: Exposed(file[0], read_counts(file[1], self.sensor, self._raw_format)), files
+        )
 
     def _add(self, path: Path, plan: Plan) -> None:
         match = _NAME.fullmatch(path.stem)
@@ -97,3 +107,12 @@ class CaptureFolder:
             )
         if not self._files[None]:
             raise InputError(f"{self._folder}: dark frames are missing, such as dark_2000us_0.png")
+
+
+def _size_of(frame: Path, bits: int | None) -> Size:
+    if format_of(frame) not in IMAGE_FORMATS:
+        raise InputError(f"{frame}: has no header; give the sensor's size with --sensor, and its --bits")
+    pixels = read_page(frame).pixels
+    if pixels.ndim < 2 or (bits is None and pixels.itemsize > 1):
+        raise InputError(f"{frame}: is not an 8-bit frame; give the sensor's depth with --bits")
+    return Size(pixels.shape[1], pixels.shape[0])

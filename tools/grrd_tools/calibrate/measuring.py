@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from grrd.cli.common import log, size_option
+from grrd.cli.common import RawLayout, log, size_option
 from grrd.errors import GrrdError, InputError
 from grrd.model.calibration import CameraFacts
 from grrd.model.calibration_file import load_calibration
+from grrd.model.choices import RawFormat
 from grrd.model.sensor import Cfa, Sensor
 from grrd.model.size import Size
 from grrd.printable import printable
@@ -48,6 +49,8 @@ def solve(
     cfa: options.Filter,
     output: options.Output,
     bits: Annotated[int | None, typer.Option(min=8, max=16, help="Needed for 16-bit files.")] = None,
+    sensor: Annotated[Size | None, size_option("Its size. Needed for files without a header.")] = None,
+    raw_format: RawLayout = RawFormat.AUTO,
     serial: options.Serial = None,
     camera_black_level: options.CameraBlackLevel = 0.0,
     work: options.Work = None,
@@ -56,7 +59,7 @@ def solve(
     """Make a calibration from photographs of the patterns."""
     options.check_free(output, force)
     plan, camera = load_plan(folder), CameraFacts(serial, camera_black_level)
-    captures = CaptureFolder(folder, plan, cfa, bits)
+    captures = CaptureFolder(folder, plan, cfa, bits, sensor, raw_format)
 
     from grrd_tools.calibrate.assemble import assemble
     from grrd_tools.calibrate.procedure import Procedure

@@ -1,7 +1,7 @@
 """The simulated cameras that studies compare, each with the daemon's own solvers behind it."""
 
 import threading
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -13,7 +13,7 @@ from grrd.model.choices import Preset
 from grrd.model.matrix import MatrixInMemory
 from grrd.model.shutter import Shutter
 from grrd.model.tone import luminance
-from grrd.sim.head import SimulatedHead, synthesise
+from grrd.sim.head import SimulatedHead, scaled, synthesise
 from grrd.sim.recipe import Recipe
 from grrd.solve.select import open_solver
 from grrd.solve.solver import new_picture
@@ -34,8 +34,6 @@ class Camera:
     head: SimulatedHead
     calibration: Calibration
     shutter: Shutter
-    smoothing: dict[str, float] = field(default_factory=dict)
-    """For each solver that does better with another than 1, which was chosen for a shuffle."""
 
     @property
     def exposures(self) -> Array:
@@ -47,7 +45,7 @@ class Camera:
 
     def lit(self, radiance: Picture, saturation: float | None, sensitivity: float | None = None) -> Picture:
         """Scaled until this share of the samples clips, or else for the fixed shutter."""
-        return radiance * np.float32(self.gain(radiance, saturation, sensitivity))
+        return scaled(radiance, self.gain(radiance, saturation, sensitivity))
 
     def gain(self, radiance: Picture, saturation: float | None, sensitivity: float | None = None) -> float:
         if saturation is not None:
@@ -68,7 +66,7 @@ class Camera:
 
     def solve(self, counts: Counts, solver: str, *, with_prior: bool = True) -> tuple[Picture, float]:
         """Also gives the share of the samples that saturated."""
-        smoothing = self.smoothing.get(solver, 1.0) if with_prior else 0.0
+        smoothing = 1.0 if with_prior else 0.0
         picture, solving = (
             new_picture(self.head.scene),
             open_solver(self.calibration, SOLVERS[solver], smoothing=smoothing),

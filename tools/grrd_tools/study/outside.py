@@ -13,7 +13,8 @@ from grrd.arrays import Picture
 from grrd.atomic import make_folder
 from grrd.errors import InputError
 from grrd.files.folders import files_in
-from grrd.files.pictures import read_picture, write_exr, write_srgb
+from grrd.files.pictures import write_exr, write_srgb
+from grrd.files.scenes import read_picture
 from grrd.model.sensor import Cfa
 from grrd_tools.progress import with_progress
 from grrd_tools.scenes import PICTURE_SUFFIXES
@@ -62,13 +63,11 @@ def trials(setting: Setting) -> Iterator[Trial]:
         ]
         for scene, saturation in itertools.product(setting.scenes, done or SATURATIONS):
             if (path := by_stem.get(stem := _stem(scene, saturation))) is None:
-                raise InputError(
-                    f"{folder}: has no result for {stem}; name each as its input"
-                )
+                raise InputError(f"{folder}: has no result for {stem}; name each as its input")
             picture = read_picture(path)
             if picture.shape != scene.radiance.shape:
                 raise InputError(
-                    f"{path}: is {picture.shape[1]}x{picture.shape[0]}, but its input was {setting.recipe.scene}"
+                    f"{path}: is {picture.shape[1]}x{picture.shape[0]}, and its input {setting.recipe.scene}"
                 )
             case = {
                 "system": name,

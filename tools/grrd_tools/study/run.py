@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import grrd
 from grrd.atomic import check_writable
 from grrd.errors import InputError
-from grrd.files.pictures import read_picture
+from grrd.files.scenes import read_picture
 from grrd.model.size import Size
 from grrd.sim.framing import fit_to_scene
 from grrd.sim.recipe import load_recipe

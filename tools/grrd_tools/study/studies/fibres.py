@@ -5,20 +5,17 @@ from collections.abc import Iterator
 from functools import partial
 
 from grrd.errors import InputError
+from grrd.model.sensor import Cfa
 from grrd_tools import page
 from grrd_tools.study import summary
-from grrd_tools.study.cameras import SOLVERS, Camera, camera_of
+from grrd_tools.study.cameras import SOLVERS, Camera, behind_a_lens, camera_of
 from grrd_tools.study.judge import photographed, solved_rows
 from grrd_tools.study.study import Row, Scene, Setting, Study, Trial
 from grrd_tools.study.wedges import best_hold
 
 _SATURATION = 0.05
 _WEDGE_DENSITY = 6.0
-_CONTROLS: dict[str, Row] = {
-    "as it is": {},
-    "global shutter": {},
-    "global shutter, even fibres": {"gain_spread": 0.0},
-}
+_CONTROLS = "as it is", "global shutter", "transmittance alone", "even transmittance"
 _FLAWS: dict[str, Row] = {
     **{f"strands of {side}x{side}": {"strand_columns": side, "strand_rows": side} for side in (1, 8, 16)},
     **{f"{share:.0%} broken": {"broken_fibres": share} for share in (0.0, 0.2, 0.5)},
@@ -28,8 +25,11 @@ _BY = "solver", "bundle"
 
 
 def _camera(setting: Setting, bundle: str) -> Camera:
-    camera = camera_of(setting.recipe, **(_CONTROLS | _FLAWS)[bundle])
-    return camera.with_global_shutter() if bundle.startswith("global") else camera
+    if "transmittance" in bundle:
+        spread = setting.recipe.gain_spread * (bundle == "transmittance alone")
+        return behind_a_lens(setting.recipe, cfa=Cfa.RGB, gain_spread=spread).with_global_shutter()
+    camera = camera_of(setting.recipe, **_FLAWS.get(bundle, {}))
+    return camera.with_global_shutter() if bundle == "global shutter" else camera
 
 
 def _measure_wedge(setting: Setting, bundle: str, solver: str) -> list[Row]:
@@ -49,7 +49,7 @@ def _trials(setting: Setting) -> Iterator[Trial]:
     for bundle, solver in itertools.product(_CONTROLS, SOLVERS):
         case = {"part": "wedge", "bundle": bundle, "solver": solver}
         yield Trial(None, case, partial(_measure_wedge, setting, bundle, solver))
-    for bundle, scene in itertools.product(_CONTROLS | _FLAWS, setting.scenes):
+    for bundle, scene in itertools.product([*_CONTROLS, *_FLAWS], setting.scenes):
         yield Trial(
             scene, {"part": "scene", "bundle": bundle}, partial(_measure_scene, setting, bundle, scene)
         )
@@ -68,10 +68,11 @@ def _report(setting: Setting, rows: list[Row]) -> Iterator[page.Html]:
 
 STUDY = Study(
     "The fibres: a control, and the cost of their flaws",
-    "With a global shutter, only the fibres' uneven transmittance and the profile of their spots vary the "
-    "exposure. The other cases keep the ramp, and each change one thing of the head: how many neighbouring "
-    "fibres are shuffled together, how many are broken, and how much light leaks to a neighbour. The "
-    "calibration knows each of them.",
+    "The control takes the fibres' transmittance alone, as a filter before a plain sensor with a global "
+    "shutter, beside an even one. The whole bundle with a global shutter also has the profile of its spots, "
+    "whose edges get less light than their centres. The other cases keep the ramp, and each change one thing "
+    "of the head: how many neighbouring fibres are shuffled together, how many are broken, and how much "
+    "light leaks to a neighbour. The calibration knows each of them.",
     _trials,
     _report,
     recipe="bundle",

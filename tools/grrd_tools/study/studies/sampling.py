@@ -14,6 +14,8 @@ from grrd_tools.study.study import Row, Setting, Study, Trial
 
 _SIGNALS, _TONES, _STRIDE = 30, 3, 4
 _NOISE = 0.01
+_DAMPING = 0.1
+"""The noise over a typical amplitude."""
 _GRIDS = "regular", "random"
 _SHOWN_POINTS = 64
 
@@ -32,7 +34,11 @@ def _measure(setting: Setting, number: int, grid: str) -> list[Row]:
         if grid == "regular"
         else np.sort(chance.choice(length, length // _STRIDE, replace=False))
     )
-    found = cosines @ optimize.nnls(cosines[kept], noisy[kept], maxiter=100 * length)[0]
+    # With fewer samples than cosines, a fit of the noise can call for huge amplitudes that cancel.
+    damped = np.vstack([cosines[kept], _DAMPING * np.eye(len(amplitudes))])
+    found = (
+        cosines @ optimize.nnls(damped, np.pad(noisy[kept], (0, len(amplitudes))), maxiter=100 * length)[0]
+    )
     curves = {"_truth": truth.tolist(), "_found": found.tolist(), "_kept": kept.tolist()}
     return [{"psnr": float(-10 * np.log10(np.mean((found - truth) ** 2)))} | curves]
 
@@ -70,7 +76,7 @@ STUDY = Study(
     "Regular against random sampling",
     "A quarter of a signal's points are kept, with 1% noise, as if only they were well exposed. Each of 30 "
     "signals is a level and three cosines that are too fine for the regular grid. The amplitudes of all "
-    "cosines are then found by non-negative least squares.",
+    "cosines are then found by non-negative least squares, slightly damped.",
     _trials,
     _report,
     needs_scenes=False,

@@ -1,0 +1,1 @@
+"""`P` in the files of other programs."""
