@@ -13,12 +13,9 @@ from tests.support import heads
 from tests.support.alvium.bench import Alvium, build_producer
 from tests.support.cuda_on_cpu import fake_cupy
 
-# The same examples in every run, and no files left behind.
+# The same examples in every run.
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
-os.environ.setdefault(
-    "HYPOTHESIS_STORAGE_DIRECTORY", str(Path(__file__).parents[1] / ".pytest_cache/hypothesis")
-)
 
 
 def _test_data(name):

@@ -144,3 +144,12 @@ def boasting_npz(stream):
 def test_a_small_file_that_claims_a_huge_matrix_is_refused(tmp_path, write):
     with pytest.raises(InputError, match="beyond the limit"):
         read_matrix(written(tmp_path, write), (40_000, 40_000))
+
+
+def test_a_byte_that_crashes_scipys_reader_is_an_error(tmp_path):
+    path = written(tmp_path, lambda stream: scipy.io.savemat(stream, {"P": DENSE}))
+    content = bytearray(path.read_bytes())
+    content[-DENSE.nbytes - 7] = 0x7F  # In the type of the values, which SciPy looks up unchecked.
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="damaged"):
+        read_matrix(path, DENSE.shape)

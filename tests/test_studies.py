@@ -114,8 +114,8 @@ def test_range_grows_with_the_patch_and_a_bright_window_needs_the_ramp(study, sc
     rows = study("range")
     local, sweep = [row["range_db"] for row in where(rows, part="patch")], where(rows, part="sweep")
     assert 40 < local[0] < local[1] < local[2] < local[3] < sweep[0]["range_db"] + 24
-    widest, flattest = (choose(row["range_db"] for row in sweep) for choose in (max, min))
-    assert mean(where(sweep, range_db=widest)) > mean(where(sweep, range_db=flattest))
+    steep, flat = (mean(where(sweep, t0=t0, line_time=sweep[0]["line_time"])) for t0 in (125e-6, 0.128))
+    assert steep > flat + 2
 
 
 def test_highlights_that_are_isolated_cost_quality(study, scenes):

@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from grrd.arrays import Counts, Picture
-from grrd.camera.camera import Health
+from grrd.camera.camera import Health, Trouble
 from grrd.model.frame import RawFrame
 from grrd.model.shutter import Shutter
 from grrd.sim.faults import NO_FAULTS, Faults
@@ -14,6 +14,8 @@ from grrd.sim.head import SimulatedHead, scaled
 from grrd.sim.scenes import MovingScene
 
 _SATURATION = 0.09
+_MOMENT = 0.1
+_UNPLUGGED = Trouble("no-camera", "the simulated camera's cable is out")
 # An Alvium's range, over the prototype's line time.
 _SHORTEST_LINE, _LONGEST_LINE = 0.175, 1.85
 
@@ -32,7 +34,11 @@ class SimulatedCamera:
         self._frame, self.health = 0, Health()
         self.line_times = _SHORTEST_LINE * head.shutter.line_time, _LONGEST_LINE * head.shutter.line_time
 
-    def capture(self, counts: Counts) -> RawFrame:
+    def capture(self, counts: Counts) -> RawFrame | None:
+        self.health.trouble = _UNPLUGGED if self.head.faults.cable == "out" else None
+        if self.health.trouble:
+            time.sleep(_MOMENT)
+            return None
         started = time.time_ns()
         self.head.expose(self._view, self._shutter, self._random, counts)
         self._frame += 1

@@ -4,7 +4,7 @@ import time
 
 from grrd.arrays import Picture
 from grrd.daemon.job import Job
-from grrd.files.jpeg import as_jpeg
+from grrd.files.encoding import as_jpeg
 from grrd.model.tone import SteadyLevels, tone_map
 from grrd.wire.messages import counts_fields, picture_fields
 from grrd.wire.publisher import Publisher

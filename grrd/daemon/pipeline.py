@@ -115,12 +115,14 @@ class Pipeline:
             slot.close()
 
     def _capture(self) -> Job | None:
-        counts = self.head.raw_buffers.take()
+        counts, offset_before = self.head.raw_buffers.take(), _wall_clock_offset()
         frame = self.head.camera.capture(counts)
         if frame is None:
             self.head.raw_buffers.give_back(counts)
             return None
-        exposure_began = time.perf_counter() - (time.time_ns() - frame.time_ns) / 1e9
+        # If the wall clock was set meanwhile, the frame's time is by the clock before that, or after.
+        starts = (frame.time_ns / 1e9 - offset for offset in (offset_before, _wall_clock_offset()))
+        exposure_began = min(starts, key=lambda start: abs(time.perf_counter() - start))
         job = Job(self._status.run, self._status.captured, frame, self.head, exposure_began)
         job.ends("capture")
         self._status.captured += 1
@@ -159,3 +161,7 @@ class Pipeline:
         self.head = self._status.head = head
         outcome.set_result(self._status.captured)
         return True
+
+
+def _wall_clock_offset() -> float:
+    return time.time_ns() / 1e9 - time.perf_counter()

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from grrd.daemon.handover import Closed
+from grrd.daemon.heap import give_back_free_memory
 
 
 class Workers:
@@ -30,6 +31,7 @@ class Workers:
             try:
                 with suppress(Closed):
                     work()
+                give_back_free_memory()
             except BaseException as error:
                 if not self.stop_requested:
                     self.failure = error

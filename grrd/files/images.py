@@ -1,4 +1,4 @@
-"""Image files and NumPy arrays as plain pixel arrays, whatever they show."""
+"""Reading image files and NumPy arrays as plain pixel arrays, whatever they show."""
 
 import re
 import tokenize
@@ -14,10 +14,8 @@ import OpenImageIO
 from PIL import BmpImagePlugin, Image, TiffImagePlugin
 
 from grrd.arrays import Array
-from grrd.atomic import atomic_output
-from grrd.errors import GrrdError, InputError, about, reason
+from grrd.errors import InputError, about, reason
 from grrd.files.formats import check_image_size, first_bytes, format_of
-from grrd.printable import printable
 
 IMAGE_FORMATS = "npy", "png", "tiff", "exr", "pnm", "pfm", "bmp", "hdr", "jpeg", "webp"
 
@@ -92,30 +90,6 @@ def read_page(path: Path, page: int = 0) -> Stored:
             if (pixels := image.read_image(page, 0, 0, spec.nchannels, spec.format)) is None:
                 raise _damaged(image.geterror())
         return _unstretched(pixels, kind, spec.get_int_attribute("oiio:BitsPerSample"), path)
-
-
-def write_pixels(path: Path, pixels: Array, attributes: dict[str, Any] | None = None) -> None:
-    """Write in the format that the suffix names, keeping the array's type."""
-    with atomic_output(path) as partial:
-        if path.suffix.lower() == ".npy":
-            with partial.open("wb") as stream:
-                # `np.save` would lose the cause of a failure, such as a full disk.
-                flat = np.ascontiguousarray(pixels)
-                np.lib.format.write_array_header_1_0(stream, np.lib.format.header_data_from_array_1_0(flat))
-                stream.write(flat.data)
-            return
-        pixels = np.ascontiguousarray(np.atleast_3d(pixels))
-        height, width, channels = pixels.shape
-        spec = oiio.ImageSpec(width, height, channels, pixels.dtype.name.replace("float32", "float"))
-        for name, value in (attributes or {}).items():
-            spec.attribute(name, value)
-        output = oiio.ImageOutput.create(f"image{printable(path.suffix)}")
-        if output is None:
-            oiio.geterror()
-            raise InputError(f"{path}: no image format has the suffix {path.suffix!r}")
-        with _name_in_utf8(partial) as name:
-            if not (output.open(name, spec) and output.write_image(pixels) and output.close()):
-                raise GrrdError(f"{path}: cannot be written: {output.geterror().replace(name, path.name)}")
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from grrd.arrays import Picture
-from grrd.files.images import write_pixels
+from grrd.files.encoding import write_pixels
 from grrd.model.tone import linear_to_srgb, tone_map
 
 

@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 from grrd.arrays import Counts
 from grrd.atomic import atomic_output, check_writable
 from grrd.errors import InputError, about
-from grrd.files.images import write_pixels
+from grrd.files.encoding import encoded, write_pixels
 from grrd.files.text import Seconds, read_json, validated
 from grrd.model.drift import NO_DRIFT, Drift
 from grrd.model.shutter import Shutter
@@ -39,6 +39,7 @@ class _Times(BaseModel):
 def read_shutter(raw: Path, t0: float | None = None, line_time: float | None = None) -> Shutter:
     """The times that are given, and the others from the frame's JSON file."""
     if t0 is not None and line_time is not None:
+        _read_facts(raw, is_needed=False)
         return Shutter(t0, line_time)
     if (sidecar := sidecar_of(raw)) is None:
         raise InputError(
@@ -53,15 +54,20 @@ def read_shutter(raw: Path, t0: float | None = None, line_time: float | None = N
 
 def recorded_drift(raw: Path, calibration_id: str) -> Drift:
     """What the daemon was correcting for, if it recorded this frame with this calibration."""
-    facts = _read_facts(raw)
+    facts = _read_facts(raw, is_needed=False)
     if "grrd_recording" not in facts or facts.get("calibration") != calibration_id:
         return NO_DRIFT
     return validated(WrittenDrift, facts.get("drift", {}), f"{sidecar_of(raw)}: drift").drift
 
 
-def _read_facts(raw: Path) -> dict[str, Any]:
-    """All that the frame's JSON file holds, if it has one."""
-    facts = read_json(sidecar) if (sidecar := sidecar_of(raw)) else {}
+def _read_facts(raw: Path, *, is_needed: bool = True) -> dict[str, Any]:
+    """All that the frame's JSON file holds, if it has one. A newer recording is always refused."""
+    try:
+        facts = read_json(sidecar) if (sidecar := sidecar_of(raw)) else {}
+    except InputError:
+        if is_needed:
+            raise
+        return {}
     version = facts.get("grrd_recording", RECORDING_VERSION)
     if not isinstance(version, int) or version > RECORDING_VERSION:
         raise InputError(
@@ -92,7 +98,7 @@ def write_raw(path: Path, counts: Counts, shutter: Shutter, notes: dict[str, Any
             json.dumps({"t0": shutter.t0, "line_time": shutter.line_time, **notes}, indent=1) + "\n"
         )
         with atomic_output(path) as frame:
-            write_pixels(frame, counts)
+            frame.write_bytes(encoded(path, counts))
             path.with_suffix(".json").unlink(missing_ok=True)
 
 

@@ -35,6 +35,7 @@ class Faults(BaseModel):
     lamp: float = Field(default=1.0, ge=0, le=1e6)
     ramp: Literal["true", "flat", "reversed"] = "true"
     bundle: Literal["own", "other"] = "own"
+    cable: Literal["in", "out"] = "in"
     motion: float = Field(default=0.0, ge=0, le=100)
 
     @classmethod

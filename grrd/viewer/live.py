@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from aiohttp import WSMsgType, web
 
-from grrd.files.jpeg import as_jpeg
+from grrd.files.encoding import as_jpeg
 from grrd.viewer.freshness import Freshness
 from grrd.viewer.link import Link, Message
 from grrd.wire.messages import pixels_of

@@ -8,7 +8,7 @@ import numpy as np
 from aiohttp import web
 from PIL import Image, ImageDraw, ImageFont
 
-from grrd.files.jpeg import as_jpeg
+from grrd.files.encoding import as_jpeg
 from grrd.viewer.freshness import Freshness
 from grrd.viewer.link import Link, Message
 

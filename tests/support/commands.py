@@ -38,7 +38,7 @@ def radiance(message):
 class RunningDaemon:
     def __init__(self, context, folder, arguments):
         self.publish, self.control = f"ipc://{folder}/publish", f"ipc://{folder}/control"
-        self._context, self._subscriber = context, context.socket(zmq.SUB)
+        self.context, self._subscriber = context, context.socket(zmq.SUB)
         self._subscriber.reconnect_ivl = 5
         self._subscriber.subscribe(b"hdr\0")
         self._subscriber.subscribe(b"status\0")
@@ -59,7 +59,7 @@ class RunningDaemon:
         raise AssertionError(f"no {topic} message came")
 
     def ask(self, *parts):
-        with self._context.socket(zmq.REQ) as caller:
+        with self.context.socket(zmq.REQ) as caller:
             caller.rcvtimeo, caller.linger = 1000 * PATIENCE, 0
             caller.connect(self.control)
             caller.send_multipart(

@@ -6,7 +6,8 @@ from grrd.arrays import Array, Picture
 
 _P = (0.353487901, 0.3734658629, 8.277049286e-05, 0.9062562627, 0.09150303166, 0.9099517204, 596.3148142)
 PU_PEAK = 256.0
-COMMON_WHITE = 1000.0
+COMMON_WHITE, COMMON_BLACK = 1000.0, 0.1
+"""In cd/m2: where the truth's 99.9th percentile is put, and what is added."""
 
 
 def pu21(luminance: Array) -> Array:
@@ -20,13 +21,9 @@ def white_of(truth: Picture) -> float:
     return float(np.percentile(truth, 99.9)) or float(truth.max())
 
 
-def on_common_scale(picture: Picture, truth: Picture) -> Picture:
-    """In cd/m2, with the truth's 99.9th percentile at 1000, and 0.1 added."""
-    return picture * (COMMON_WHITE / white_of(truth)) + 0.1
-
-
 def perceived(picture: Picture, truth: Picture) -> Array:
-    return pu21(on_common_scale(picture, truth))
+    """PU21 values on the common scale."""
+    return pu21(picture * (COMMON_WHITE / white_of(truth)) + COMMON_BLACK)
 
 
 def pu21_psnr(picture: Picture, truth: Picture) -> float:

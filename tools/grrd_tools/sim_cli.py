@@ -18,7 +18,7 @@ from grrd.sim.faults import Faults
 from grrd.sim.faulty import FaultyHead
 from grrd.sim.framing import fit_to_scene
 from grrd.sim.head import SimulatedHead, scaled
-from grrd_tools.bench.parts import Part
+from grrd_tools.bench.parts import Length, Part
 from grrd_tools.study.names import MetricSet, StudyName
 
 app = new_app("Simulate a camera head, and measure grrd on it.")
@@ -44,8 +44,8 @@ def capture(
     if not 0 <= saturation < 1:
         raise InputError(f"saturation is a share from 0 to below 1, such as 0.01 for 1%, not {saturation:g}")
     spoilers = Faults.parse(faults)
-    if spoilers.motion:
-        raise InputError("motion: the scene of a single capture stands still; use `grrd run --faults`")
+    if spoilers.motion or spoilers.cable == "out":
+        raise InputError("motion and cable are faults of a stream; use `grrd run --faults`")
     check_raw_destination(output)
     check_distinct(output, scene, calibration)
     if truth is not None:
@@ -116,6 +116,10 @@ def bench(
     backend: Annotated[
         Backend, typer.Option(metavar="cpu|cuda", help="Where grrd's presets run.")
     ] = Backend.CPU,
+    minutes: Annotated[float, typer.Option(min=0, help="How long `soak` runs.")] = 30,
+    frames: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Run `soak` for so many frames instead.")
+    ] = None,
 ) -> None:
     """Measure speed and picture quality beside the published solver, in one run."""
     if backend is Backend.AUTO:
@@ -123,7 +127,14 @@ def bench(
 
     from grrd_tools.bench.run import run_bench
 
-    run_bench(parts or [Part.SPEED], scenes, size, output, backend)
+    run_bench(
+        parts or [Part.SPEED],
+        scenes,
+        size,
+        output,
+        backend,
+        Length(0 if frames else 60 * minutes, frames or 0),
+    )
 
 
 def main() -> None:

@@ -23,6 +23,15 @@ class Part(str, Enum):
     RECOVERY = "recovery"
     EXPOSURE = "exposure"
     SUBSCRIBERS = "subscribers"
+    SOAK = "soak"
+
+
+@dataclass(frozen=True)
+class Length:
+    """Of a soak. It goes on until both are reached."""
+
+    seconds: float
+    frames: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +42,7 @@ class Bench:
     folder: Path
     backend: Backend
     """For grrd's presets. The published solver always runs on SciPy."""
+    soak: Length
 
     @property
     def small_side(self) -> int:

@@ -26,11 +26,12 @@ from grrd_tools.bench import (
     peers,
     pictures,
     recovery,
+    soak,
     speed,
     steadiness,
     subscribers,
 )
-from grrd_tools.bench.parts import Bench, Part
+from grrd_tools.bench.parts import Bench, Length, Part
 from grrd_tools.scenes import scene_files
 
 _MEASURE: dict[Part, Callable[[Bench], str]] = {
@@ -46,17 +47,20 @@ _MEASURE: dict[Part, Callable[[Bench], str]] = {
     Part.RECOVERY: recovery.measure_recovery,
     Part.EXPOSURE: exposure.measure_exposure,
     Part.SUBSCRIBERS: subscribers.measure_subscribers,
+    Part.SOAK: soak.measure_soak,
 }
 
 log = logging.getLogger(__name__)
 
 
-def run_bench(parts: list[Part], scenes: Path | None, side: int, folder: Path, backend: Backend) -> None:
+def run_bench(
+    parts: list[Part], scenes: Path | None, side: int, folder: Path, backend: Backend, soak_length: Length
+) -> None:
     threadpool_limits(1, "blas")  # As in the daemon.
     machine = _machine()
     if backend is Backend.CUDA:
         machine += f", {find_device().cupy.cuda.runtime.getDeviceProperties(0)['name'].decode()}"
-    bench = Bench(_load_scenes(scenes), side, folder, backend)
+    bench = Bench(_load_scenes(scenes), side, folder, backend, soak_length)
     make_folder(folder)
     for part in parts:
         log.info("Measuring %s", part.value)

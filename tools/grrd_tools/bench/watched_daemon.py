@@ -24,9 +24,9 @@ _FRAMES_TO_SETTLE = 4
 
 class WatchedDaemon:
     def __init__(
-        self, process: "subprocess.Popen[str]", subscriber: "zmq.Socket[bytes]", folder: str
+        self, process: "subprocess.Popen[bytes]", subscriber: "zmq.Socket[bytes]", folder: str
     ) -> None:
-        self._process, self._subscriber = process, subscriber
+        self._process, self._subscriber, self._folder = process, subscriber, folder
         self.publish, self.usage = f"ipc://{folder}/publish", Usage(process.pid)
         started = time.perf_counter()
         self.seconds_to_first_frame = self._next_frame() - started
@@ -56,8 +56,7 @@ class WatchedDaemon:
 
     def _next_frame(self) -> float:
         while not self._subscriber.poll(200):
-            if self._process.poll() is not None:
-                raise GrrdError(f"the daemon ended: {self._process.communicate()[1].strip()}")
+            check_alive(self._process, self._folder)
         self._message = self._subscriber.recv(copy=False)
         return time.perf_counter()
 
@@ -76,16 +75,35 @@ def replaying(
             np.save(Path(folder, f"{number}.npy"), shot.counts)
         subscriber.subscribe(b"hdr\0")
         subscriber.connect(f"ipc://{folder}/publish")
-        command = [
-            sys.executable, "-m", "grrd", "run", f"--calibration={calibration}", f"--camera=replay:{folder}",
+        arguments = [
+            f"--calibration={calibration}", f"--camera=replay:{folder}", f"--backend={rig.backend.value}",
             f"--t0={rig.shutter.t0}", f"--line-time={rig.shutter.line_time}",
-            f"--backend={rig.backend.value}", *([] if fps is None else [f"--fps={fps}"]),
-            f"--publish=ipc://{folder}/publish", f"--control=ipc://{folder}/control",
+            *([] if fps is None else [f"--fps={fps}"]),
         ]  # fmt: skip
-        with subprocess.Popen(
-            command, stderr=subprocess.PIPE, text=True, env=os.environ | {"STATE_DIRECTORY": folder}
-        ) as process:
-            try:
-                yield WatchedDaemon(process, subscriber, folder)
-            finally:
-                process.kill()
+        with running_in(folder, arguments) as process:
+            yield WatchedDaemon(process, subscriber, folder)
+
+
+@contextmanager
+def running_in(folder: str, arguments: list[str]) -> Iterator["subprocess.Popen[bytes]"]:
+    """The folder gets its state, its `log`, and the sockets `publish` and `control`."""
+    sockets = (f"--{name}=ipc://{folder}/{name}" for name in ("publish", "control"))
+    command, environment = (
+        [sys.executable, "-m", "grrd", "run", *arguments, *sockets],
+        os.environ | {"STATE_DIRECTORY": folder},
+    )
+    with (
+        Path(folder, "log").open("wb") as log,
+        subprocess.Popen(command, stderr=log, env=environment) as process,
+    ):
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def check_alive(process: "subprocess.Popen[bytes]", folder: str) -> None:
+    if process.poll() is not None:
+        raise GrrdError(
+            f"the daemon ended with {process.returncode}: {Path(folder, 'log').read_text().strip()[-2000:]}"
+        )

@@ -6,8 +6,9 @@ from pathlib import Path
 
 from grrd.atomic import make_folder
 from grrd.errors import InputError, reason
+from grrd.files.encoding import write_pixels
 from grrd.files.formats import format_of
-from grrd.files.images import IMAGE_FORMATS, read_page, write_pixels
+from grrd.files.images import IMAGE_FORMATS, read_page
 from grrd.files.raw import RAW_SUFFIXES, read_counts
 from grrd.model.choices import RawFormat
 from grrd.model.sensor import Cfa, Sensor

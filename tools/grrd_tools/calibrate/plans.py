@@ -115,7 +115,9 @@ def load_plan(folder: Path) -> Plan:
     path = folder / "plan.json"
     stored = validated(_StoredPlan, read_json(path), path)
     if stored.version != PLAN_VERSION:
-        raise InputError(f"{path}: the plan has version {stored.version}, and this grrd knows {PLAN_VERSION}")
+        raise InputError(
+            f"{path}: the plan has version {stored.version}, and this grrd knows {PLAN_VERSION}; upgrade it"
+        )
     plan = Plan(stored.method, Size.parse(stored.scene))
     if plan.count != stored.patterns:
         raise InputError(

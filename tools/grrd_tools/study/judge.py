@@ -5,7 +5,7 @@ import base64
 import numpy as np
 
 from grrd.arrays import Counts, Picture
-from grrd.files.jpeg import as_jpeg
+from grrd.files.encoding import as_jpeg
 from grrd.model.size import Size
 from grrd.model.tone import Levels, linear_to_srgb, tone_map
 from grrd.sim.framing import fit_to_scene
@@ -45,7 +45,7 @@ def photographed(
 
 def strip(picture: Picture, truth: Picture) -> str:
     """Tone-mapped and at each EV, side by side, as a JPEG in Base64."""
-    small, white = fit_to_scene(picture, Size(_TILE, _TILE)), white_of(truth)
+    small, white = fit_to_scene(np.maximum(picture, 0), Size(_TILE, _TILE)), white_of(truth)
     exposed = (linear_to_srgb(np.clip(small * np.float32(2.0**ev / white), 0, 1)) for ev in STRIP_EVS)
     tiles = [tone_map(small, Levels.of(truth)), *(np.rint(255 * each).astype(np.uint8) for each in exposed)]
     return base64.b64encode(as_jpeg(np.hstack(tiles))).decode()

@@ -8,7 +8,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from grrd.arrays import Array, Picture
 from grrd.model.tone import luminance
-from grrd_tools.quality import COMMON_WHITE, PU_PEAK, on_common_scale, pu21
+from grrd_tools.quality import COMMON_BLACK, COMMON_WHITE, PU_PEAK, pu21, white_of
 
 TITLES = {
     "psnr": "PU21-PSNR",
@@ -25,7 +25,7 @@ SCALES = {"": "On the common scale", "_max": "Normalised by the maximum", "_mean
 _PAPER_PEAK = 100.0
 _PAPER_BLACK = _PAPER_PEAK / 1000
 _REFLECTED = 0.005 * 10 / math.pi
-"""Of 10 lux, as in the PU21 toolbox's display."""
+"""Of 10 lux."""
 _GAMMA = 2.2
 _HIGHEST_PSNR = 200.0
 """Stands for equal pictures, so that means stay finite."""
@@ -33,9 +33,10 @@ _HIGHEST_PSNR = 200.0
 
 def scores(picture: Picture, truth: Picture, *, is_perceptual: bool) -> dict[str, float | None]:
     found: dict[str, float | None] = {}
-    for suffix, (white, shown, true) in zip(SCALES, _displayed(picture, truth), strict=True):
-        colours, greys = (pu21(shown), pu21(true)), (pu21(luminance(shown)), pu21(luminance(true)))
-        coded = (np.minimum(each / white, 1) ** (1 / _GAMMA) for each in (shown, true))
+    for suffix, pair in zip(SCALES, _normalised(picture, truth), strict=True):
+        shown = [_on_papers_display(each) if suffix else each * COMMON_WHITE + COMMON_BLACK for each in pair]
+        colours, greys = [pu21(each) for each in shown], [pu21(luminance(each)) for each in shown]
+        coded = (np.minimum(each, 1) ** (1 / _GAMMA) for each in pair)
         own: dict[str, float | None] = {
             "psnr": _psnr(*colours, peak=PU_PEAK),
             "psnr_y": _psnr(*greys, peak=PU_PEAK),
@@ -50,21 +51,26 @@ def scores(picture: Picture, truth: Picture, *, is_perceptual: bool) -> dict[str
         if is_perceptual:
             from grrd_tools.study import perceptual
 
-            own |= perceptual.scores((shown, true), colours, greys)
+            own |= perceptual.scores(
+                [each * _PAPER_PEAK + _PAPER_BLACK for each in pair] if suffix else shown, colours, greys
+            )
         found |= {name + suffix: value for name, value in own.items()}
     return found
 
 
-def _displayed(picture: Picture, truth: Picture) -> Iterator[tuple[float, Picture, Picture]]:
-    """The display's white and both pictures, in cd/m2, in the order of `SCALES`."""
-    yield COMMON_WHITE, on_common_scale(picture, truth), on_common_scale(truth, truth)
+def _normalised(picture: Picture, truth: Picture) -> Iterator[tuple[Array, Array]]:
+    """With 1 for the display's white, in the order of `SCALES`."""
+    white, peak = white_of(truth), float(truth.max())
+    yield picture / white, truth / white
+    yield picture / (float(picture.max()) or 1), truth / peak
+    yield picture / (peak * float(picture.mean(dtype=float) / truth.mean(dtype=float)) or 1), truth / peak
 
-    def shown(values: Array, white: float) -> Array:
-        return values / (white or 1) * (_PAPER_PEAK - _PAPER_BLACK) + (_PAPER_BLACK + _REFLECTED)
 
-    true = shown(truth, peak := float(truth.max()))
-    yield _PAPER_PEAK, shown(picture, float(picture.max())), true
-    yield _PAPER_PEAK, shown(picture, peak * float(picture.mean(dtype=float) / truth.mean(dtype=float))), true
+def _on_papers_display(values: Array) -> Array:
+    """The PU21 toolbox's display, with the paper's settings. It takes its input as gamma-coded."""
+    return np.asarray(
+        values.astype(float) ** _GAMMA * (_PAPER_PEAK - _PAPER_BLACK) + _PAPER_BLACK + _REFLECTED
+    )
 
 
 def _psnr(*pair: Array, peak: float) -> float:

@@ -1,5 +1,6 @@
 """The metrics that need PyTorch, from the extra `metrics`."""
 
+import logging
 import math
 import threading
 from typing import Any
@@ -13,7 +14,7 @@ from pycvvdp.display_model import vvdp_display_geometry, vvdp_display_photo_eotf
 from grrd.arrays import Array
 from grrd_tools.quality import PU_PEAK
 
-Pair = tuple[Array, Array]
+Pair = list[Array]
 
 _LEAST_SIDE_FOR_MS_SSIM = 176
 """Its five scales each halve the picture, and the last must hold a window of 11."""
@@ -22,6 +23,8 @@ _PIXELS_PER_DEGREE = 30
 # PU21 puts 100 cd/m2 at 256, and the metrics' constants belong to that scale. Brighter values are meant.
 piqa.utils.set_debug(False)
 torch.set_num_threads(1)  # The trials fill the cores already.
+# ColorVideoVDP warns of every dark scene through the root logger, which would then repeat all of grrd's log.
+logging.getLogger().addHandler(logging.NullHandler())
 _of_thread = threading.local()
 
 

@@ -1,6 +1,9 @@
 """MATLAB's files: versions 5 to 7, and 7.3, which is HDF5."""
 
 import math
+import multiprocessing
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,8 +23,7 @@ _NUMERIC = "double", "single", "logical", "sparse", "int", "uint"
 def in_mat(path: Path) -> list[Variable]:
     if h5py.is_hdf5(path):
         return _in_hdf5(path)
-    with path.open("rb") as stream:
-        listed = scipy.io.whosmat(stream)
+    listed = _apart(scipy.io.whosmat, path)
     return [
         Variable(
             name, shape, partial(_read, path, name, 0 if kind in ("sparse", "logical") else math.prod(shape))
@@ -33,8 +35,18 @@ def in_mat(path: Path) -> list[Variable]:
 
 def _read(path: Path, name: str, dense_entries: int) -> Sparse:
     check_entries(dense_entries, 1, path.stat().st_size)
-    with path.open("rb") as stream:
-        return scipy.io.loadmat(stream, variable_names=[name])[name]
+    return _apart(scipy.io.loadmat, path, variable_names=[name])[name]
+
+
+def _apart(read: Callable[..., Any], path: Path, **options: object) -> Any:
+    """In a process of its own, since one damaged byte can crash SciPy's reader."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as process:
+        try:
+            return process.submit(read, str(path), appendmat=False, **options).result()
+        except BrokenExecutor as error:
+            raise InputError(
+                "its reader has died: the file is damaged, or too large for the memory"
+            ) from error
 
 
 def _in_hdf5(path: Path) -> list[Variable]:

@@ -38,7 +38,8 @@ def _measure_wedge(setting: Setting, bundle: str, solver: str) -> list[Row]:
 
 def _measure_scene(setting: Setting, bundle: str, scene: Scene) -> list[Row]:
     camera = _camera(setting, bundle)
-    return solved_rows(setting, camera, *photographed(setting, camera, scene, _SATURATION))
+    solvers = (*SOLVERS,) if bundle in _CONTROLS else ("grrd",)
+    return solved_rows(setting, camera, *photographed(setting, camera, scene, _SATURATION), solvers)
 
 
 def _trials(setting: Setting) -> Iterator[Trial]:
