@@ -211,6 +211,10 @@ def test_the_perceptual_metrics_fall_with_noise():
         scores((truth * np.exp(level * noise)).astype(np.float32), truth, is_perceptual=True)
         for level in (0, 0.05, 0.3)
     )
+    by_another_library = 0.889  # PIQ 0.8.
+    assert scores(room(256) ** 0.5, room(256), is_perceptual=True)["vsi_max"] == pytest.approx(
+        by_another_library, abs=0.003
+    )
     for suffix in "", "_max", "_mean":
         for name, top in ("ms_ssim", 1), ("vsi", 1), ("fsim", 1), ("jod", 10):
             assert same[name + suffix] == pytest.approx(top, abs=1e-3)

@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from grrd.atomic import atomic_output
 
 _STYLE = (
-    "body{font:16px/1.5 sans-serif;max-width:62em;margin:2em auto;padding:0 1em;color:#16202a}"
+    "body{font:16px/1.5 sans-serif;max-width:72em;margin:2em auto;padding:0 1em;color:#16202a}"
     "img{max-width:100%;vertical-align:middle}div{overflow-x:auto}"
     "table{border-collapse:collapse;margin:1em 0;font-size:14px;font-variant-numeric:tabular-nums}"
     "th,td{text-align:left;padding:.2em 1em .2em 0;border-bottom:1px solid #dde3e9}"
+    "td{white-space:nowrap}td:last-child{white-space:normal}"
 )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import piqa
 import pycvvdp
 import torch
+from piqa.vsi import downsample, sdsp, sdsp_filter, vsi
 from pycvvdp.display_model import vvdp_display_geometry, vvdp_display_photo_eotf
 
 from grrd.arrays import Array
@@ -19,6 +20,7 @@ Pair = list[Array]
 _LEAST_SIDE_FOR_MS_SSIM = 176
 """Its five scales each halve the picture, and the last must hold a window of 11."""
 _PIXELS_PER_DEGREE = 30
+_VSI_SIDE = 256
 
 # PU21 puts 100 cd/m2 at 256, and the metrics' constants belong to that scale. Brighter values are meant.
 piqa.utils.set_debug(False)
@@ -34,7 +36,7 @@ def scores(displayed: Pair, colours: Pair, greys: Pair) -> dict[str, float | Non
     with torch.no_grad():
         found = {
             "ms_ssim": piqa.MS_SSIM(n_channels=1)(*map(_tensor, greys)) if is_large else math.nan,
-            "vsi": piqa.VSI()(*map(_tensor, colours)),
+            "vsi": _vsi(*map(_tensor, colours)),
             "fsim": piqa.FSIM()(*map(_tensor, colours)),
             "jod": _vdp().predict(*(np.float32(each) for each in displayed), dim_order="HWC")[0],
         }
@@ -43,6 +45,14 @@ def scores(displayed: Pair, colours: Pair, greys: Pair) -> dict[str, float | Non
 
 def _tensor(values: Array) -> Any:
     return torch.from_numpy(np.atleast_3d(values / PU_PEAK).astype(np.float32)).permute(2, 0, 1)[None]
+
+
+def _vsi(*pair: Any) -> Any:
+    """PIQA's own class leaves the saliency maps unscaled, where the definition takes each to 0..1."""
+    model, small = piqa.VSI(), [downsample(each, _VSI_SIDE) for each in pair]
+    maps = (sdsp(each, sdsp_filter(each)) for each in small)
+    scaled = ((each - each.min()) / (each.max() - each.min()) for each in maps)
+    return vsi(*map(model.convert, small), *scaled, kernel=model.kernel)
 
 
 def _vdp() -> Any:

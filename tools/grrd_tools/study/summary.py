@@ -67,7 +67,8 @@ def means_table(rows: list[Row], by: Columns, columns: Mapping[str, str]) -> Htm
 
 def bars(rows: list[Row], by: Columns, colour_by: str, column: str = "psnr") -> Html:
     groups, kinds = grouped(rows, by), [key[0] for key in grouped(rows, [colour_by])]
-    title = "PU21-PSNR on the common scale, dB: the mean, and the 5th to 95th percentile of the scenes"
+    scale = SCALES.get(column.removeprefix("psnr"), SCALES[""]).lower()
+    title = f"PU21-PSNR {scale}, dB: the mean, and the scenes' 5th to 95th percentile"
     figure, axes = new_axes(9, 0.9 + 0.27 * len(groups), xlabel=title)
     for place, group in enumerate(groups.values()):
         values = [row[column] for row in group]

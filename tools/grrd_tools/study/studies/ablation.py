@@ -37,6 +37,7 @@ def _trials(setting: Setting) -> Iterator[Trial]:
 
 def _report(setting: Setting, rows: list[Row]) -> Iterator[page.Html]:
     yield summary.bars(rows, _BY, "system")
+    yield summary.bars(rows, _BY, "system", "psnr_max")
     yield from summary.every_metric(rows, _BY)
     yield from summary.strips(setting, summary.where(rows, saturation=0.05), _BY)
 

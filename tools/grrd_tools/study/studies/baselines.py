@@ -34,6 +34,7 @@ def _report(setting: Setting, rows: list[Row]) -> Iterator[page.Html]:
         rows, key=lambda row: (row["system"] in _CAMERAS, row["system"], row["solver"]), reverse=True
     )
     yield summary.bars(rows, _BY, "system")
+    yield summary.bars(rows, _BY, "system", "psnr_max")
     yield from summary.every_metric(rows, _BY)
     yield from summary.strips(setting, [row for row in rows if row["saturation"]], _BY)
 

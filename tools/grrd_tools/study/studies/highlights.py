@@ -1,5 +1,6 @@
 """Whether isolated highlights make a scene hard."""
 
+import itertools
 from collections.abc import Iterator
 from functools import partial
 
@@ -47,13 +48,13 @@ def _correlations(rows: list[Row], column: str) -> list[str]:
 def _report(setting: Setting, rows: list[Row]) -> Iterator[page.Html]:
     by_solver = {solver: summary.where(rows, solver=solver) for solver in SOLVERS}
     metrics = [metric for metric in ("psnr", "jod") if all(row.get(metric) is not None for row in rows)]
-    for metric in metrics:
+    for metric, (suffix, scale) in itertools.product(metrics, [*SCALES.items()][:2]):
         figure, axes = summary.new_axes(
-            4.8, 4, xlabel="Isolated highlight density", ylabel=f"{TITLES[metric]}, common scale"
+            4.8, 4, xlabel="Isolated highlight density", ylabel=f"{TITLES[metric]}", title=scale
         )
         for solver, own in by_solver.items():
             axes.scatter(
-                [row["highlight_density"] for row in own], [row[metric] for row in own], label=solver
+                [row["highlight_density"] for row in own], [row[metric + suffix] for row in own], label=solver
             )
         axes.legend()
         yield page.plot(figure, f"{TITLES[metric]} against the density")
