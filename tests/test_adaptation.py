@@ -201,3 +201,10 @@ def test_a_wrong_ramp_stays_reported_through_dark_frames_until_a_sound_one():
     imager, stream = rig.imager(Preset.LIVE), ("ramp=flat lamp=200", "lamp=0", "")
     faults = [rig.develop(imager, spoiled(each), follows=True)[1].fault for each in stream]
     assert faults == [Fault.NO_RAMP, Fault.NO_RAMP, None]
+
+
+def test_a_sensor_with_less_noise_than_its_calibration_says_keeps_its_black_level():
+    rig, _, shot, _ = sound()
+    quiet = replace(rig.head, sensor=replace(rig.head.sensor, read_noise=0.0))
+    loss, found = developed(Shot(shot.truth, quiet.expose(shot.truth, rig.shutter, np.random.default_rng(0))))
+    assert (found.black, found.stray, loss < 0.5) == (0, 0, True)

@@ -59,6 +59,7 @@ def test_points_beyond_a_round_face_are_black_and_the_rest_come_back(round_head)
     assert np.median(np.abs(picture / truth - 1)[inside]) < 0.03
 
 
+@pytest.mark.slow
 def test_sites_that_see_beyond_the_grid_are_erased_with_advice(tmp_path, caplog):
     calibration, made = capture(tmp_path, flaw=[Flaw.OVERSCAN]), simulated(Flaw.OVERSCAN)[0]
     surround = np.pad(np.zeros((*SCENE.shape, 3), np.float32), ((4, 4), (4, 4), (0, 0)), constant_values=1)
@@ -152,6 +153,7 @@ def test_the_alignment_view_tells_blur_and_light_from_beyond_the_grid():
     assert sharp["beyond the grid"] < 0.01 < 0.3 < wide["beyond the grid"]
 
 
+@pytest.mark.slow
 def test_the_report_is_one_page_in_which_users_text_stays_text(round_head, tmp_path):
     run("grrd-calibrate", "report", round_head, "-o", tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()

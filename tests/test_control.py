@@ -127,6 +127,7 @@ def test_a_snapshot_is_the_best_solve_of_one_frame_and_the_stream_loses_none(
     np.testing.assert_array_equal(read_picture(tmp_path / "still.exr"), read_picture(offline)[:, ::-1])
 
 
+@pytest.mark.slow
 def test_without_a_camera_a_snapshot_says_so(alvium, filmed_path, monkeypatch, tmp_path):
     monkeypatch.setenv("GENICAM_GENTL64_PATH", str(tmp_path))
     with daemon("--calibration", filmed_path, "--camera=vimba") as running:

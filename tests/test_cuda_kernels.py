@@ -59,6 +59,7 @@ def under_address_sanitizer(*arguments):
     return subprocess.run(line, env=os.environ | settings, cwd=ROOT, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_no_kernel_leaves_its_arrays():
     chosen = "fibres-2 and (bit or permutation)"
     done = under_address_sanitizer("-m", "pytest", "-qs", "tests/test_engines.py", "-k", chosen)
@@ -73,6 +74,7 @@ def run_toy(body, order=0):
     return values.tolist()
 
 
+@pytest.mark.slow
 def test_the_sanitizer_would_notice():
     done = under_address_sanitizer("-c", f"from {__name__} import run_toy; run_toy('values[t + 1] = t;')")
     assert "heap-buffer-overflow" in done.stderr

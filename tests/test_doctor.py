@@ -80,6 +80,7 @@ def test_a_service_user_outside_the_gpus_groups_is_told_how_to_join(monkeypatch)
     assert "usermod -aG render grrd" in board.check_groups().text
 
 
+@pytest.mark.slow
 def test_a_running_daemon_keeps_its_camera_and_is_asked_instead(alvium, filmed_path, tmp_path):
     alvium.unplug()
     with daemon("--calibration", filmed_path, "--camera", "vimba") as running:

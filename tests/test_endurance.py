@@ -180,6 +180,7 @@ def test_a_recording_on_a_full_disk_ends_with_the_cause_and_the_stream_goes_on(r
     assert not list((tmp_path / "kept/take").glob("*.npy"))
 
 
+@pytest.mark.slow
 def test_it_runs_and_corrects_drift_where_nothing_can_be_kept(calibration_path, tmp_path, monkeypatch):
     (tmp_path / "home").touch()  # Unlike rights, this stops root too.
     monkeypatch.setenv("HOME", str(tmp_path / "home"))

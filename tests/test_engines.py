@@ -7,7 +7,7 @@ import pytest
 
 from grrd.solve.conditions import STRAY_GRID
 from grrd.solve.cpu.engine import CpuEngine
-from grrd.solve.cpu.planes import visible
+from grrd.solve.cpu.planes import MARGIN
 from grrd.solve.cuda.device import find_device
 from grrd.solve.cuda.engine import CudaEngine
 from grrd.solve.engine import Exposure
@@ -47,7 +47,7 @@ def make_engine(request):
 def planes_of(engine, name, scene):
     planes = getattr(engine, f"_{name}")
     if engine.backend == "cpu":
-        return visible(planes, scene).copy()
+        return planes[:, :, MARGIN : MARGIN + scene.width].transpose(0, 2, 1).copy()
     return planes.get()[..., : scene.width].transpose(1, 2, 0)
 
 

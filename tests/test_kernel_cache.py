@@ -12,7 +12,10 @@ def answer():
 print(answer(), sum(answer.stats.cache_hits.values()))
 """
 
+import pytest
 
+
+@pytest.mark.slow
 def test_a_cached_kernel_does_not_outlive_a_constant_in_another_file(tmp_path):
     def answer_and_hits(value):
         (tmp_path / "constant.py").write_text(f"VALUE = {value}")

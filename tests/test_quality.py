@@ -11,6 +11,7 @@ from tests.support import heads
 
 
 @pytest.mark.parametrize(("saturation", "live_gain", "best_gain"), [(0.01, 5, 6), (0.1, 11, 16)])
+@pytest.mark.slow
 def test_the_presets_beat_the_published_solver_on_scenes_they_were_not_tuned_on(
     real_scenes, saturation, live_gain, best_gain
 ):

@@ -68,6 +68,7 @@ def filming(alvium, filmed_path):
     return "--calibration", filmed_path, "--camera", "vimba"
 
 
+@pytest.mark.slow
 def test_a_camera_comes_and_goes_and_status_says_so(alvium, filming):
     alvium.unplug()
     with daemon(*filming) as running:
@@ -85,6 +86,7 @@ def test_a_camera_comes_and_goes_and_status_says_so(alvium, filming):
     assert (status, alvium["acquiring"], "warning: no-camera" in log) == (0, 0, True)
 
 
+@pytest.mark.slow
 def test_another_serial_is_refused_unless_it_is_allowed(alvium, filming):
     alvium.plug(serial="0OTHER")
     with daemon(*filming) as running:
@@ -102,6 +104,7 @@ def test_sigterm_ends_it_with_0_though_the_library_hangs(alvium, filming):
         assert running.finish()[0] == 0
 
 
+@pytest.mark.slow
 def test_systemd_hears_of_each_step_and_an_absent_camera_is_no_hang(alvium, filming, manager):
     alvium.unplug()
     with daemon(*filming) as running:

@@ -68,6 +68,7 @@ def test_multiplex_measures_the_sensor_and_a_matrix_as_good_as_one_known_to_1_pe
     assert (measured.camera.serial, (tmp_path / "head.h5.work").exists()) == ("0ABCD", False)
 
 
+@pytest.mark.slow
 def test_multiplex_leaves_out_a_site_that_saturates_and_refuses_shuffled_captures(tmp_path):
     optics, known = heads.head(scene="12x10", cfa="mono")
     truth = known.valid_rows().toarray() * WHITE.mean()

@@ -155,6 +155,7 @@ def test_sampling_at_random_does_not_alias(study):
     assert mean(where(rows, grid="random")) > mean(where(rows, grid="regular")) + 10
 
 
+@pytest.mark.slow
 def test_a_study_resumes_repeats_exactly_and_keeps_names_as_text(scenes, tmp_path):
     shutil.copy(scenes / "room.exr", scenes / "=<b>$x^$.EXR")
     write_exr(scenes / "room.exr", room()[::-1])

@@ -65,6 +65,7 @@ def test_status_is_degraded_and_names_the_cause(calibration_path):
     assert "upside down" in status["detail"]
 
 
+@pytest.mark.slow
 def test_reconstruct_warns_of_drift_and_aligns_when_asked(knocked):
     folder, truth, enough = knocked
     command = "grrd", "reconstruct", "raw.npy", "--calibration", "head.h5", "--backend=cpu", "-o", "out.exr"

@@ -161,6 +161,7 @@ def test_a_setup_that_is_refused_leaves_the_old_one(camera_with):
         assert take(camera).shutter == before.shutter
 
 
+@pytest.mark.slow
 def test_it_waits_for_a_camera_and_sets_it_up_again_after_each_loss(alvium, camera_with):
     alvium.unplug()
     camera = camera_with(camera_id="DEV_TEST")
@@ -235,6 +236,7 @@ def test_a_stalled_stream_is_restarted(alvium, camera_with, trigger):
     assert alvium["stream_starts"] == 2
 
 
+@pytest.mark.slow
 def test_restarts_that_do_not_help_grow_rare(alvium, camera_with):
     alvium["lose_trigger_every"] = 1
     camera = camera_with()

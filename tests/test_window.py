@@ -43,6 +43,7 @@ def screen(tmp_path, monkeypatch):
             server.terminate()
 
 
+@pytest.mark.slow
 def test_a_head_is_calibrated_through_the_window_and_the_camera(screen, alvium, tmp_path):
     optics, known = heads.head("bonded")
     folder, done = Path(os.environ["GRRD_TEST_ALVIUM"]), threading.Event()
@@ -99,6 +100,7 @@ def test_no_display_is_named(alvium, tmp_path, monkeypatch):
     assert "no display" in run("grrd-calibrate", "capture", *NO_DAEMON, "-o", tmp_path / "head.h5", status=1)
 
 
+@pytest.mark.slow
 def test_a_daemon_that_holds_the_camera_is_named(alvium, filmed_path, tmp_path):
     with daemon("--calibration", filmed_path, "--camera", "vimba") as running:
         running.receive()

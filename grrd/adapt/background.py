@@ -69,6 +69,9 @@ class BackgroundMeter:
         )
         means, seconds = sums / np.maximum(samples, 1), seconds / np.maximum(samples, 1)
         excess = (means - self._response.mean_at_black) * np.sqrt(samples / sensor.dark_variance)
+        if sensor.black_level < 0.5 and excess.sum() < 0:
+            # Raw values end at 0, so less noise than the calibration says would pass for a lower black level.
+            excess = np.where(excess > _SIGNIFICANT, excess, 0)
         is_even = abs(excess.sum()) < _SIGNIFICANT * math.sqrt(excess.size)
         is_quiet = (excess**2).mean() < 1 + _SIGNIFICANT * math.sqrt(2 / excess.size)
         if (is_even and is_quiet) or np.count_nonzero(samples) < _LEAST_PATCHES:

@@ -70,10 +70,10 @@ def status(context: typer.Context, as_json: Json = False) -> None:
 @ctl.command()
 def get(
     context: typer.Context,
-    names: Annotated[list[str] | None, typer.Argument(metavar="[NAME]...", show_default=False)] = None,
+    names: Annotated[list[str] | None, typer.Argument(metavar="NAME", help="[default: all]")] = None,
     as_json: Json = False,
 ) -> None:
-    """Show the settings that can change while it runs, or those named."""
+    """Show the live settings, or those named."""
 
     def work() -> Reply:
         reply = context.obj.ask("get")
@@ -88,10 +88,10 @@ def get(
 @ctl.command("set", context_settings={"ignore_unknown_options": True})
 def change(
     context: typer.Context,
-    words: Annotated[list[str], typer.Argument(metavar="NAME=VALUE...", show_default=False)],
+    words: Annotated[list[str], typer.Argument(metavar="NAME=VALUE", help="`get` lists the names.")],
     as_json: Json = False,
 ) -> None:
-    """Change settings, all or none: `set t0=100us preset=best mirror=on`. The value `default` resets one."""
+    """Change settings, all or none. For example: t0=100us preset=best mirror=on fps=default"""
 
     def work() -> Reply:
         return dict(context.obj.ask("set", values=_values(words)))
@@ -119,7 +119,7 @@ def snapshot(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Solve the next frame with the preset `best`, and save it on this machine."""
+    """Save the next frame at the best quality. It is written on this machine."""
     from grrd.files.snapshot import check_snapshot_destination, save_snapshot, snapshot_facts
 
     def work() -> Reply:

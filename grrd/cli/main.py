@@ -101,7 +101,7 @@ def view(
         bool, typer.Option("--publish-unencrypted", help="As for the daemon: the key is for control alone.")
     ] = False,
 ) -> None:
-    """Serve a page that shows and steers a daemon, and /stream.mjpg for video players."""
+    """Serve a page that shows and steers a daemon. Video players get /stream.mjpg."""
     from grrd.viewer.link import Link
     from grrd.viewer.server import serve
 
@@ -113,10 +113,10 @@ def view(
 def keys(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="For the daemon's setting `keys`.")],
     clients: Annotated[
-        list[str] | None, typer.Argument(metavar="[CLIENT]...", help="A name for each. [default: client]")
+        list[str] | None, typer.Argument(metavar="CLIENT", help="A name for each. [default: client]")
     ] = None,
 ) -> None:
-    """Make the daemon's key, unless DIR has one, and a key for each client that it is to admit."""
+    """Make keys for use from other machines. DIR gets the daemon's, unless it has one, and each client's."""
     from grrd.wire.keys import make_keys
 
     for path in make_keys(folder, clients or ["client"]):
@@ -132,7 +132,7 @@ def doctor(
     calibration: Annotated[str | None, typer.Option(metavar="CAL", help="The head's calibration.")] = None,
     camera: Annotated[str | None, typer.Option(metavar="vimba[:ID]", help="Also check that it fits.")] = None,
 ) -> None:
-    """Check this board for the daemon, and say how to mend what is wrong. Exits with 1 for any fault."""
+    """Check this board for the daemon. It says how to mend each fault, and then exits with 1."""
     from grrd.daemon.settings import load_settings
     from grrd.doctor.board import adopt_transport_layer
     from grrd.doctor.examine import examine

@@ -69,7 +69,7 @@ def capture(
 
 @app.command()
 def study(
-    name: Annotated[StudyName, typer.Argument(metavar="NAME", help=", ".join(StudyName))],
+    name: Annotated[StudyName, typer.Argument(metavar="NAME", help="docs/studies.md tells what each shows.")],
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="OUT", help="For report.html and results.csv.")
     ],

@@ -20,11 +20,6 @@ def new_planes(scene: Size, planes: int) -> Floats:
     return aligned_zeros((scene.height, planes, padded_width(scene.width) + 2 * MARGIN), np.float32)
 
 
-def visible(planes: Floats, scene: Size) -> Floats:
-    """A view without the margins, as (height, width, planes)."""
-    return planes[:, :, MARGIN : MARGIN + scene.width].transpose(0, 2, 1)
-
-
 @inline
 def get(planes: Floats, row: int, plane: int, column: int) -> Lanes:
     return load(planes, (row * planes.shape[1] + plane) * planes.shape[2] + MARGIN + column)
