@@ -47,6 +47,7 @@ def round_head(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_points_beyond_a_round_face_are_black_and_the_rest_come_back(round_head):
     calibration, optics = load_calibration(round_head), simulated(Flaw.ROUND)[0].head
     inside = np.hypot(*(np.indices(SCENE.shape) - 11.5)) <= 12
@@ -136,6 +137,7 @@ def drifted(flux):
     return 0.85 * flux + 0.15 * np.roll(flux, 1, axis=1)
 
 
+@pytest.mark.slow
 def test_verify_passes_the_head_that_was_measured_and_fails_one_that_has_drifted(round_head, monkeypatch):
     assert "It predicts new patterns" in run("grrd-calibrate", "verify", round_head, "--camera", "sim")
     flux_of = SimulatedRig._flux_of

@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 KERNEL = """
 from constant import VALUE
 from grrd.solve.cpu.jit import kernel
@@ -11,8 +13,6 @@ def answer():
 
 print(answer(), sum(answer.stats.cache_hits.values()))
 """
-
-import pytest
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ status, control and signals are served whatever those are doing.
 import logging
 import math
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import ExitStack
 from functools import partial
 
@@ -78,6 +79,7 @@ class Daemon:
     def _serve(self, publisher: Publisher, control: ControlServer) -> None:
         workers, commands, poller = self._workers, self._commands, zmq.Poller()
         outlet, reporter = Outlet(publisher), Reporter(self.status, publisher, self._supervisor)
+        reload: Future[Result] | None = None
         for source in control.socket, publisher.socket, workers.bell.fileno():
             poller.register(source, zmq.POLLIN)
         while not workers.stop_requested and self.status.published < (self._settings.frames or math.inf):
@@ -87,9 +89,9 @@ class Daemon:
             publisher.note_subscriptions()
             if pipeline := commands.pipeline:
                 pipeline.publish_frame(outlet)
-                if self._reload_requested and not commands.changes.is_full:
+                if self._reload_requested and not commands.changes.is_full and (not reload or reload.done()):
                     self._reload_requested = False
-                    commands.changes.add(partial(self._load_anew, pipeline))
+                    reload = commands.changes.add(partial(self._load_anew, pipeline))
             if control.socket in ready:
                 control.take_request()
             control.send_replies()

@@ -57,7 +57,9 @@ class _Watcher:
 
 
 def measure_soak(bench: Bench) -> str:
-    with tempfile.TemporaryDirectory() as folder, zmq.Context.instance().socket(zmq.SUB) as subscriber:
+    readings: list[tuple[float, int, int]] = []
+    subscriber: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
+    with tempfile.TemporaryDirectory() as folder, subscriber:
         watcher = _Watcher(subscriber, _lay_out(bench, folder))
         subscriber.rcvhwm, subscriber.linger = 32, 0
         subscriber.subscribe(b"hdr\0")
@@ -65,7 +67,7 @@ def measure_soak(bench: Bench) -> str:
         subscriber.connect(f"ipc://{folder}/publish")
         arguments = [f"--config={folder}/grrd.toml", f"--backend={bench.backend.value}"]
         with ThreadPoolExecutor(1) as player, running_in(folder, arguments) as process:
-            mischief, usage, readings = Mischief(process, folder, bench.side / 200), Usage(process.pid), []
+            mischief, usage = Mischief(process, folder, bench.side / 200), Usage(process.pid)
             while not watcher.tally["frames"]:
                 _watch(watcher, process, folder)
             started = time.monotonic()

@@ -34,7 +34,9 @@ _HIGHEST_PSNR = 200.0
 def scores(picture: Picture, truth: Picture, *, is_perceptual: bool) -> dict[str, float | None]:
     found: dict[str, float | None] = {}
     for suffix, pair in zip(SCALES, _normalised(picture, truth), strict=True):
-        shown = [_on_papers_display(each) if suffix else each * COMMON_WHITE + COMMON_BLACK for each in pair]
+        shown: list[Array] = [
+            _on_papers_display(each) if suffix else each * COMMON_WHITE + COMMON_BLACK for each in pair
+        ]
         colours, greys = [pu21(each) for each in shown], [pu21(luminance(each)) for each in shown]
         coded = (np.minimum(each, 1) ** (1 / _GAMMA) for each in pair)
         own: dict[str, float | None] = {
