@@ -29,16 +29,14 @@ def _measure(setting: Setting, number: int, grid: str) -> list[Row]:
     amplitudes[0], amplitudes[tones] = 0.5, chance.uniform(0.4, 1, _TONES) / (2 * _TONES)
     truth = cosines @ amplitudes
     noisy = truth + chance.normal(0, _NOISE, length)
-    kept = (
-        np.arange(0, length, _STRIDE)
-        if grid == "regular"
-        else np.sort(chance.choice(length, length // _STRIDE, replace=False))
-    )
-    # With fewer samples than cosines, a fit of the noise can call for huge amplitudes that cancel.
-    damped = np.vstack([cosines[kept], _DAMPING * np.eye(len(amplitudes))])
-    found = (
-        cosines @ optimize.nnls(damped, np.pad(noisy[kept], (0, len(amplitudes))), maxiter=100 * length)[0]
-    )
+    kept = np.arange(0, length, _STRIDE)
+    if grid == "random":
+        # Both grids have the first point. All cosines peak there, so it fixes the sum of the amplitudes.
+        kept[1:] = np.sort(chance.choice(np.arange(1, length), len(kept) - 1, replace=False))
+    # With fewer samples than cosines, a fit of the noise could call for large amplitudes that cancel.
+    damped = np.vstack([cosines[kept], _DAMPING * np.eye(len(amplitudes))[1:]])
+    wanted = np.pad(noisy[kept], (0, len(damped) - len(kept)))
+    found = cosines @ optimize.nnls(damped, wanted, maxiter=100 * length)[0]
     curves = {"_truth": truth.tolist(), "_found": found.tolist(), "_kept": kept.tolist()}
     return [{"psnr": float(-10 * np.log10(np.mean((found - truth) ** 2)))} | curves]
 
