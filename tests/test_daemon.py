@@ -103,6 +103,11 @@ def test_a_port_in_use_is_named(taken, free):
     assert f"{taken}: cannot listen on {endpoint}: Address already in use" in log
 
 
+def test_status_does_not_wait_for_the_slow_imports():
+    check = "import sys, grrd.cli.main, grrd.daemon.service; print({'grrd.sim.head', 'numba', 'h5py'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", check], text=True) == "set()\n"
+
+
 def test_importing_grrd_loads_no_cupy():
     check = "import sys, grrd.cli.main, grrd.daemon.service, grrd.solve.select; print('cupy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", check], text=True) == "False\n"

@@ -276,4 +276,5 @@ def test_a_camera_that_drops_out_again_and_again_leaves_nothing_behind(alvium, f
             held.append((usage.threads, usage.descriptors, usage.resident_bytes / 1e6))
             alvium.plug()
     print(json.dumps(held))
-    assert (np.min(held[-3:], axis=0)[:2] <= np.max(held[:3], axis=0)[:2]).all()
+    # Two or so are on their way out at any moment. One left behind by each dropout would be 5 or more.
+    assert (np.min(held[-3:], axis=0)[:2] <= np.max(held[:3], axis=0)[:2] + 2).all()

@@ -1,10 +1,13 @@
 """Settings that change while the daemon runs."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from grrd.camera.simulated import SimulatedCamera
+from grrd.camera.camera import Camera
 from grrd.daemon.head import Head
 from grrd.daemon.settings import Settings
+from grrd.daemon.startup import assemble, open_follower
 from grrd.errors import InputError
 from grrd.files.text import validated
 from grrd.model.shutter import Shutter
@@ -30,27 +33,31 @@ def live_values(head: Head, shutter: Shutter) -> dict[str, Any]:
 
 def changed_head(head: Head, values: dict[str, Any], shutter: Shutter) -> Head:
     """Ready to take over, or an error. Until it does take over, nothing has changed."""
-    from grrd.daemon.startup import assemble, open_follower
-    from grrd.sim.faults import Faults
-    from grrd.sim.faulty import FaultyHead
-
     old, camera, follower = head.settings, head.camera, head.follower
     new, start = _changed_settings(head, values, shutter)
     if start and values.get("line_time") and old.camera_kind == "vimba" and (reach := camera.line_times):
         _check_within(start.line_time, *reach)
-    spoiled = None
-    if new.faults != old.faults and isinstance(camera, SimulatedCamera):
-        spoiled = FaultyHead(camera.sound_head, Faults.parse(new.faults))
+    spoil = _spoiling(camera, new.faults) if new.faults != old.faults else None
     if (new.preset, new.smoothing, new.track_drift) != (old.preset, old.smoothing, old.track_drift):
         follower = open_follower(new, follower.reopen, head.calibration_id, follower.reopen, head)
 
     def take_over() -> None:
         if start is not None:
             camera.set_shutter(start)
-        if spoiled is not None and isinstance(camera, SimulatedCamera):
-            camera.head = spoiled
+        if spoil is not None:
+            spoil()
 
     return assemble(new, camera, head.own_shutter, follower, take_over)
+
+
+def _spoiling(camera: Camera, faults: str) -> Callable[[], None]:
+    """The slow part is done at once. The simulator is loaded only here, as a real head never needs it."""
+    from grrd.camera.simulated import SimulatedCamera
+    from grrd.sim.faults import Faults
+    from grrd.sim.faulty import FaultyHead
+
+    assert isinstance(camera, SimulatedCamera)  # The settings allow no other any faults.
+    return partial(setattr, camera, "head", FaultyHead(camera.sound_head, Faults.parse(faults)))
 
 
 def _check_within(line_time: float, shortest: float, longest: float) -> None:
