@@ -104,8 +104,9 @@ def test_a_port_in_use_is_named(taken, free):
 
 
 def test_status_does_not_wait_for_the_slow_imports():
-    check = "import sys, grrd.cli.main, grrd.daemon.service; print({'grrd.sim.head', 'numba', 'h5py'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", check], text=True) == "set()\n"
+    check = "import sys, grrd.cli.main, grrd.daemon.service; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", check], text=True).split()
+    assert not {"grrd.sim.head", "numba", "h5py"} & set(loaded)
 
 
 def test_importing_grrd_loads_no_cupy():
