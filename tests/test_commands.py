@@ -71,7 +71,9 @@ def test_a_bad_frame_does_not_hold_up_the_others(captured, tmp_path):
 
 
 def test_two_frames_of_one_stem_never_overwrite_each_other(captured):
-    assert "would both be written" in reconstruct(captured, "a/raw.png", "b/raw.png", "-o", "out", status=2)
+    shutil.copy(captured / "raw.png", "raw.png")
+    log = reconstruct(captured, "raw.png", captured / "raw.png", "-o", "out", status=2)
+    assert "would both be written" in log
 
 
 def test_a_files_name_cannot_forge_a_log_line(captured):

@@ -137,7 +137,7 @@ def change(folder, pattern, function):
         (lambda folder: [path.unlink() for path in folder.glob("captures/dark*")], "dark frames are missing"),
         (
             lambda folder: (folder / "captures/000017_50000us.npy").write_text("?"),
-            "000017_50000us.npy: not an image",
+            "000017_50000us.npy: it has no header",
         ),
         (lambda folder: (folder / "captures/17.png").touch(), "17.png: a capture is named like"),
         (lambda folder: (folder / "plan.json").unlink(), "plan.json"),

@@ -192,7 +192,7 @@ def test_a_study_resumes_repeats_exactly_and_keeps_names_as_text(scenes, tmp_pat
 def test_each_normalisation_forgives_only_what_it_should():
     truth = room()
     glinting = truth.copy()
-    glinting[0, 0] = 2 * truth.max()
+    glinting[np.unravel_index(truth.argmax(), truth.shape)] *= 2
     brighter, spiked = (scores(each, truth, is_perceptual=False) for each in (2 * truth, glinting))
     assert brighter["psnr"] == pytest.approx(pu21_psnr(2 * truth, truth))
     assert min(brighter["psnr_max"], brighter["gamma_psnr_mean"]) > 100

@@ -57,6 +57,8 @@ def picture_fields(picture: Picture, wire_type: WireType) -> dict[str, Any]:
         # A power of two scales without rounding.
         scale = 2.0 ** max(math.frexp(float(picture.max()))[1] - _TOP_EXPONENT, _LOWEST_EXPONENT)
         data = np.multiply(picture, 1 / scale, out=np.empty(picture.shape, "<f2"), casting="same_kind")
+        if scale * 2**_TOP_EXPONENT > float(np.finfo(np.float32).max):
+            data = np.minimum(data, np.float16(2**_TOP_EXPONENT - 16))  # Rounded up, it would be infinite.
     return _array_fields(data) | {"scale": scale}
 
 
@@ -75,7 +77,9 @@ def pixels_of(fields: dict[str, Any]) -> Array:
         if "scale" not in fields:
             return data.copy()
         radiance = _widened(data) if fields["dtype"] == "<f2" else data.astype(np.float32)
-        radiance *= float(fields["scale"])
+        if not 0 < (scale := float(fields["scale"])) < 2.0**127:
+            raise ValueError(f"its scale is {scale}")
+        radiance *= scale
         return radiance
     except (KeyError, TypeError, ValueError) as error:
         raise GrrdError(f"a message holds no readable picture: {error}") from error
