@@ -1,5 +1,6 @@
 """MATLAB's files: versions 5 to 7, and 7.3, which is HDF5."""
 
+import faulthandler
 import math
 import multiprocessing
 from collections.abc import Callable
@@ -40,7 +41,7 @@ def _read(path: Path, name: str, dense_entries: int) -> Sparse:
 
 def _apart(read: Callable[..., Any], path: Path, **options: object) -> Any:
     """In a process of its own, since one damaged byte can crash SciPy's reader."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as process:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork"), faulthandler.disable) as process:
         try:
             return process.submit(read, str(path), appendmat=False, **options).result()
         except BrokenExecutor as error:
