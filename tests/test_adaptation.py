@@ -208,3 +208,16 @@ def test_a_sensor_with_less_noise_than_its_calibration_says_keeps_its_black_leve
     quiet = replace(rig.head, sensor=replace(rig.head.sensor, read_noise=0.0))
     loss, found = developed(Shot(shot.truth, quiet.expose(shot.truth, rig.shutter, np.random.default_rng(0))))
     assert (found.black, found.stray, loss < 0.5) == (0, 0, True)
+
+
+@pytest.mark.slow
+def test_what_a_correction_of_drift_leaves_over_is_not_taken_for_flicker():
+    rig = heads.rig(side=200)
+    imager, shot = Imager(rig.calibration, Method(), Drift(1.5, -1)), rig.shoot(heads.tube(), 0.03)
+
+    def flickers(faults):
+        head = FaultyHead(rig.head, Faults.parse(f"drift=1.5,-1 stray=0.03 {faults}"))
+        return [rig.develop(imager, rig.spoil(head, shot, seed))[1].flicker for seed in range(2)]
+
+    assert flickers("") == [None, None]
+    assert flickers("flicker=0.8") == [pytest.approx(100, abs=3)] * 2

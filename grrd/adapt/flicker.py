@@ -20,6 +20,8 @@ _SIGNIFICANT = 18.0
 _HARMFUL = 0.002
 """What the flicker adds to a sample's variance, as a share of the noise's."""
 _MOST_TONES = 8
+_FASTEST_IF_RESAMPLED = 1 / 8
+"""In cycles a row. What a correction of drift leaves over repeats with the fibres' rows, like a fast lamp."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +44,14 @@ class _Rows:
         return cls(next(by_row), next(by_row), variance + 1e-30)
 
 
-def flicker_frequency(readings: Readings, exposures: Array, shutter: Shutter) -> float | None:
+def flicker_frequency(
+    readings: Readings, exposures: Array, shutter: Shutter, *, is_resampled: bool
+) -> float | None:
     """In hertz, if there is any that harms the picture. Above half the rows' rate it is an alias."""
     if not shutter.line_time or len(exposures) <= 4 * _LEAST_CYCLES:
         return None
     rows = _Rows.of(readings, exposures)
-    cycles, power = _strongest(rows.pulls)
+    cycles, power = _strongest(rows.pulls, _FASTEST_IF_RESAMPLED if is_resampled else 0.5)
     harm = 2 * power / (rows.weights.sum() * readings.rows.size + 1e-30)
     # An unsettled picture leaves power at both ends of the band: a slope, and the colours of alternate rows.
     is_inside = _LEAST_CYCLES < cycles * len(exposures) < len(exposures) / 2 - _LEAST_CYCLES
@@ -72,9 +76,9 @@ def bent_ramp(readings: Readings, exposures: Array, shutter: Shutter) -> Array:
     return np.maximum(exposures + added, 0.02 * times)
 
 
-def _strongest(pulls: Array) -> tuple[float, float]:
+def _strongest(pulls: Array, fastest: float = 0.5) -> tuple[float, float]:
     """The frequency with the most power, in cycles a row, and that power."""
     length = 1 << (_OVERSAMPLING * len(pulls)).bit_length()
     first = _LEAST_CYCLES * length // len(pulls)
-    power = np.abs(np.fft.rfft(pulls, length)[first:]) ** 2
+    power = np.abs(np.fft.rfft(pulls, length)[first : max(int(fastest * length), first) + 1]) ** 2
     return (first + int(power.argmax())) / length, float(power.max())

@@ -93,7 +93,9 @@ class Imager:
 
         def find_flicker() -> float | None:
             exposures = conditions.exposures(shutter, rows)
-            return flicker_frequency(readings, exposures, shutter) if self.tiles.is_redundant else None
+            if not self.tiles.is_redundant:
+                return None
+            return flicker_frequency(readings, exposures, shutter, is_resampled=bool(self.drift))
 
         is_careful = not follows or self._wary_of_flicker > 0 or self._ramp_fault is not None
         readings = read(_SCRUTINY_TILES if is_careful else _GLANCE_TILES)
