@@ -15,6 +15,7 @@ from grrd.files.scenes import read_picture
 from grrd.model.choices import Backend, Preset
 from grrd.model.drift import Drift
 from grrd.model.matrix import MatrixInMemory
+from grrd.sim.endoscope import Endoscope
 from grrd.sim.faults import Faults
 from grrd.sim.faulty import FaultyHead
 from grrd.sim.scenes import PannedPicture
@@ -213,11 +214,13 @@ def test_a_sensor_with_less_noise_than_its_calibration_says_keeps_its_black_leve
 @pytest.mark.slow
 def test_what_a_correction_of_drift_leaves_over_is_not_taken_for_flicker():
     rig = heads.rig(side=200)
-    imager, shot = Imager(rig.calibration, Method(), Drift(1.5, -1)), rig.shoot(heads.tube(), 0.03)
+    imager, scene = Imager(rig.calibration, Method(), Drift(1.497, -1.002)), Endoscope(rig.head.scene)
+    gain = np.float32(rig.head.gain_for(scene.view(0), rig.shutter, 0.03))
 
-    def flickers(faults):
+    def flickers(faults, frames):
         head = FaultyHead(rig.head, Faults.parse(f"drift=1.5,-1 stray=0.03 {faults}"))
-        return [rig.develop(imager, rig.spoil(head, shot, seed))[1].flicker for seed in range(2)]
+        shots = (rig.spoil(head, Shot(scene.view(frame) * gain, None), frame) for frame in frames)
+        return [rig.develop(imager, shot, follows=True)[1].flicker for shot in shots]
 
-    assert flickers("") == [None, None]
-    assert flickers("flicker=0.8") == [pytest.approx(100, abs=3)] * 2
+    assert not any(flickers("", range(90, 130)))
+    assert pytest.approx(100, abs=3) in filter(None, flickers("flicker=0.8", range(130, 134)))
