@@ -9,7 +9,6 @@ import numpy as np
 from grrd.arrays import Counts
 from grrd.camera.camera import Health
 from grrd.errors import InputError
-from grrd.files.formats import format_of
 from grrd.files.raw import StoredFrame, frames_of, raw_files_in
 from grrd.files.sidecars import read_shutter
 from grrd.model.choices import RawFormat
@@ -47,7 +46,7 @@ class ReplayCamera:
         frame, shutter = next(self._playlist)
         stored = self._decoded[frame] if frame in self._decoded else frame.read()
         # A map of a file is as quick to make again, and would hold a descriptor.
-        if self._loop_fits and frame not in self._decoded and format_of(frame.file.path) != "npy":
+        if self._loop_fits and not frame.file.is_mapped:
             self._decoded[frame] = stored
         np.copyto(counts, stored)
         return RawFrame(counts, shutter, frame.file.path.name + frame.mark, started)

@@ -60,7 +60,8 @@ def frame_of(message: dict[str, Any], before: tuple[str, int] | None) -> Frame:
             "fault": message.get("fault"),
             "metadata": metadata,
         }
-        return Frame(**{each.name: (message | derived)[each.name] for each in fields(Frame)})
+        known = message | derived
+        return Frame(**{each.name: known[each.name] for each in fields(Frame)})
     except (KeyError, TypeError, OSError) as error:
         raise GrrdError(f"a message is not a grrd frame: {error!r}") from error
 

@@ -22,10 +22,11 @@ class Outlet:
         facts = job.facts() | {
             "period": max(job.head.least_interval(job.frame.shutter), job.timings["solve"])
         }
-        publisher.send("hdr", facts | settings.look.facts() | pixels)
+        picture_facts = facts | settings.look.facts()
+        publisher.send("hdr", picture_facts | pixels)
         if publisher.is_heard("preview"):
             jpeg = as_jpeg(tone_map(picture, self._levels.update(picture, time.monotonic())))
-            publisher.send("preview", facts | settings.look.facts() | {"jpeg": jpeg})
+            publisher.send("preview", picture_facts | {"jpeg": jpeg})
         if publisher.is_heard("raw"):
             layout = {"cfa": sensor.cfa.value, "bits": sensor.bits}
             publisher.send("raw", facts | layout | counts_fields(job.frame.counts))

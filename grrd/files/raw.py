@@ -35,8 +35,9 @@ class RawFile:
         self.path, self._sensor, self._format = path, sensor, raw_format
         self._headerless: Headerless | None = None
         self._is_array_stack = False
-        self._pages: range | list[int] = range(1)
+        self._pages: range | list[int]
         kind = format_of(path)
+        self.is_mapped = kind == "npy"
         with about(path):
             if kind not in _LONG_SIGNATURES and (
                 kind not in IMAGE_FORMATS or path.suffix.lower() in HEADERLESS_SUFFIXES

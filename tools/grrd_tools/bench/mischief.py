@@ -12,9 +12,8 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-import zmq
-
 from grrd import GrrdError, request, subscribe
+from grrd_tools.bench.watched_daemon import stalled_subscriber
 
 _PATIENCE = 300.0
 
@@ -61,10 +60,7 @@ class Mischief:
         endpoint = f"ipc://{self._folder}/publish"
         guests.enter_context(subscribe(endpoint))
         guests.enter_context(subscribe(endpoint, topic="preview"))
-        stalled: zmq.Socket[bytes] = guests.enter_context(zmq.Context.instance().socket(zmq.SUB))
-        stalled.rcvhwm, stalled.linger = 1, 0
-        stalled.subscribe(b"hdr\0")
-        stalled.connect(endpoint)
+        guests.enter_context(stalled_subscriber(endpoint))
         self.done["subscribers"] += 3
 
     def _set(self, **values: object) -> None:

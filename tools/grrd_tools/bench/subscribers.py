@@ -8,14 +8,13 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-import zmq
 
 from grrd import Subscriber, subscribe
 from grrd.model.calibration_file import save_calibration
 from grrd_tools.bench.faults import SATURATION
 from grrd_tools.bench.parts import Bench, milliseconds, table
 from grrd_tools.bench.rig import Rig
-from grrd_tools.bench.watched_daemon import WatchedDaemon, replaying
+from grrd_tools.bench.watched_daemon import WatchedDaemon, replaying, stalled_subscriber
 
 _READING, _STALLED = 15, 5
 _SLOW_SECONDS = 1.0
@@ -78,10 +77,7 @@ def _crowd(endpoint: str) -> Iterator[None]:
 
     with ExitStack() as crowd:
         for _ in range(_STALLED):
-            stalled: zmq.Socket[bytes] = crowd.enter_context(zmq.Context.instance().socket(zmq.SUB))
-            stalled.rcvhwm, stalled.linger = 1, 0
-            stalled.subscribe(b"hdr\0")
-            stalled.connect(endpoint)
+            crowd.enter_context(stalled_subscriber(endpoint))
         for _ in range(_READING):
             (reader := threading.Thread(target=read, args=[subscribe(endpoint)])).start()
             crowd.callback(reader.join)

@@ -102,6 +102,15 @@ def running_in(folder: str, arguments: list[str]) -> Iterator["subprocess.Popen[
             process.kill()
 
 
+def stalled_subscriber(endpoint: str) -> "zmq.Socket[bytes]":
+    """It is never read, so the daemon's queue for it fills."""
+    stalled: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
+    stalled.rcvhwm, stalled.linger = 1, 0
+    stalled.subscribe(b"hdr\0")
+    stalled.connect(endpoint)
+    return stalled
+
+
 def check_alive(process: "subprocess.Popen[bytes]", folder: str) -> None:
     if process.poll() is not None:
         raise GrrdError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ class Scene:
     name: str
     radiance: Picture
 
-    @property
+    @cached_property
     def digest(self) -> str:
         return xxhash.xxh3_64_hexdigest(self.radiance.tobytes())
 

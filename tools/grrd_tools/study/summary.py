@@ -31,6 +31,10 @@ def where(rows: list[Row], **wanted: object) -> list[Row]:
     return [row for row in rows if all(row.get(name) == value for name, value in wanted.items())]
 
 
+def published_first(rows: list[Row]) -> list[Row]:
+    return sorted(rows, key=lambda row: row["solver"], reverse=True)
+
+
 def mean(rows: list[Row], column: str = "psnr") -> float:
     return float(np.mean([row[column] for row in rows]))
 

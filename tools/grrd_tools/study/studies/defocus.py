@@ -57,7 +57,7 @@ def _trials(setting: Setting) -> Iterator[Trial]:
 
 
 def _report(setting: Setting, rows: list[Row]) -> Iterator[page.Html]:
-    rows = sorted(rows, key=lambda row: row["solver"], reverse=True)
+    rows = summary.published_first(rows)
     yield page.heading("Each half's PU21-PSNR")
     yield summary.means_table(rows, _BY, _HALVES)
     yield page.heading("The focused half")

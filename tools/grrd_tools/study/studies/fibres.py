@@ -57,7 +57,7 @@ def _trials(setting: Setting) -> Iterator[Trial]:
 
 
 def _report(setting: Setting, rows: list[Row]) -> Iterator[page.Html]:
-    rows = sorted(rows, key=lambda row: row["solver"], reverse=True)
+    rows = summary.published_first(rows)
     yield page.heading("The control: what is held of a wedge of 120 dB")
     yield summary.means_table(summary.where(rows, part="wedge"), _BY, {"range_db": "Range, dB"})
     scenes = summary.where(rows, part="scene")

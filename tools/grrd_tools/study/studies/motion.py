@@ -39,7 +39,7 @@ def _trials(setting: Setting) -> Iterator[Trial]:
 
 
 def _report(setting: Setting, rows: list[Row]) -> Iterator[page.Html]:
-    rows = sorted(rows, key=lambda row: row["solver"], reverse=True)
+    rows = summary.published_first(rows)
     yield summary.bars(rows, _BY, "solver")
     yield from summary.every_metric(rows, _BY)
     yield from summary.strips(setting, rows, _BY)
