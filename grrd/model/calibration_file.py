@@ -73,7 +73,9 @@ def load_calibration(path: Path) -> Calibration:
 def with_content_id(calibration: Calibration) -> Calibration:
     """Name a calibration after what it says of the head, so that equal content has an equal id."""
     matrix = calibration.matrix.rows(0, calibration.matrix.shape[0])
-    digest = xxhash.xxh3_64(repr((calibration.sensor, calibration.scene)).encode())
+    # What a calibration does not state is left out, so that it has the same id in every release.
+    geometry = repr((calibration.sensor, calibration.scene)).replace(", white_level=None", "")
+    digest = xxhash.xxh3_64(geometry.encode())
     for values in calibration.invalid_sites, matrix.indptr, matrix.indices, matrix.data:
         digest.update(np.ascontiguousarray(values).data)
     measured = calibration.outside_points.tolist(), calibration.channel_gains, calibration.entry_error

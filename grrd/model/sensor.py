@@ -35,7 +35,7 @@ class Cfa(str, Enum):
 
 @dataclass(frozen=True)
 class Sensor:
-    """Black level and read noise are in counts. Infinite electrons a count mean no shot noise."""
+    """Levels and read noise are in counts. Infinite electrons a count mean no shot noise."""
 
     size: Size
     cfa: Cfa
@@ -43,6 +43,8 @@ class Sensor:
     black_level: float = 0.0
     read_noise: float = 0.3
     electrons_per_count: float = 40.0
+    white_level: int | None = None
+    """The lowest raw value that no longer measures light, if it is known."""
 
     def __post_init__(self) -> None:
         if self.size.area > MAX_SITES:
@@ -53,6 +55,11 @@ class Sensor:
             raise InputError(
                 f"the black level must be at least 0 and below {self.full_scale - 1}, not {self.black_level}"
             )
+        if not self.black_level + 1 < self.white <= self.full_scale:
+            raise InputError(
+                f"the white level must be above {self.black_level + 1:g} and at most {self.full_scale}, "
+                f"not {self.white_level}"
+            )
         if not 0 <= self.read_noise <= self.full_scale:
             raise InputError(f"the read noise must be 0 to {self.full_scale} counts, not {self.read_noise}")
         if not 1e-3 <= self.electrons_per_count <= math.inf:
@@ -60,8 +67,18 @@ class Sensor:
 
     @property
     def full_scale(self) -> int:
-        """The value of a saturated sample."""
+        """The largest value that the bits can hold. A sensor may saturate below it."""
         return (1 << self.bits) - 1
+
+    @property
+    def white(self) -> int:
+        """Samples of this value or more are saturated."""
+        return self.full_scale if self.white_level is None else self.white_level
+
+    @property
+    def span(self) -> float:
+        """The counts from black to white."""
+        return self.white - self.black_level
 
     @property
     def dark_variance(self) -> float:

@@ -25,10 +25,17 @@ class Faults(BaseModel):
     drift: Annotated[tuple[_Sites, _Sites], BeforeValidator(_pair)] = (0.0, 0.0)
     rotation: _Sites = 0.0
     scale: _Sites = 0.0
+    gain_change: _Share = 0.0
+    speckle: _Share = 0.0
+    widening: float = Field(default=1.0, ge=0.5, le=2)
+    halo: _Share = 0.0
     stray: _Share = 0.0
     glare: _Share = 0.0
     black: float = Field(default=0.0, ge=-100, le=100)
+    white: int | None = None
+    knee: _Share = 0.0
     hot: _Share = 0.0
+    stuck: _Share = 0.0
     flicker: float = Field(default=0.0, ge=0, le=1)
     duty: float = Field(default=1.0, ge=0.01, le=1)
     hertz: float = Field(default=100.0, ge=1, le=1e6)

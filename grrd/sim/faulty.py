@@ -1,18 +1,19 @@
 """A simulated head with faults that its calibration knows nothing of."""
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from grrd.arrays import Array, Counts, Floats, Picture
-from grrd.errors import InputError
 from grrd.model.drift import Drift
 from grrd.model.shutter import Shutter
 from grrd.model.size import Size
 from grrd.sim.faults import Faults
 from grrd.sim.head import SimulatedHead
+from grrd.sim.spots import Bend
 
 _MOTION_STEPS = 8
 
@@ -64,17 +65,18 @@ def _lamp_seconds(faults: Faults, seconds: Array, random: np.random.Generator) -
 
 
 def _spoiled(head: SimulatedHead, faults: Faults) -> SimulatedHead:
-    sensor, ends, random = head.sensor, head.fibre_ends, np.random.default_rng(1)
-    if drift := Drift(*faults.drift, faults.rotation, faults.scale):
-        if ends is None:
-            raise InputError("faults: only a bundle from `grrd-calibrate synth` can drift")
-        head = replace(head, spots=ends.spots(sensor.size, drift))
+    sensor, before, random = head.sensor, head.bend, np.random.default_rng(1)
+    bend = Bend(
+        math.hypot(before.gain_change, faults.gain_change),
+        math.hypot(before.speckle, faults.speckle),
+        before.widening * faults.widening,
+        before.warp,
+    )
+    head = head.moved(Drift(*faults.drift, faults.rotation, faults.scale), bend)
     if faults.bundle == "other":
         # Mirrored, so that other places are lit, and shuffled anew.
         sites = np.arange(sensor.size.area).reshape(sensor.size.shape)[::-1].ravel()
-        head = replace(
-            head, spots=head.spots[sites], sight=head.sight[random.permutation(head.sight.shape[0])]
-        )
+        head = replace(head, spots=head.spots[sites][:, random.permutation(head.sight.shape[0])])
     if faults.stray or faults.glare:
         even = head.stray_light + faults.stray
         pattern = np.asarray((even + faults.glare * _glare(sensor.size)) / (even + faults.glare), np.float32)
@@ -82,8 +84,14 @@ def _spoiled(head: SimulatedHead, faults: Faults) -> SimulatedHead:
     if faults.hot:
         new = random.choice(sensor.size.area, round(faults.hot * sensor.size.area), replace=False)
         head = replace(head, hot_sites=np.union1d(head.hot_sites, new))
-    if faults.black:
-        head = replace(head, sensor=replace(sensor, black_level=sensor.black_level + faults.black))
+    if faults.stuck:
+        head = replace(head, stuck_sites=random.choice(sensor.size.area, round(faults.stuck * sensor.size.area)))
+    if faults.black or faults.white is not None:
+        white = sensor.white_level if faults.white is None else faults.white
+        sensor = replace(sensor, black_level=sensor.black_level + faults.black, white_level=white)
+        head = replace(head, sensor=sensor)
+    if faults.halo or faults.knee:
+        head = replace(head, halo=head.halo + faults.halo, knee=max(head.knee, faults.knee))
     return head
 
 

@@ -1,7 +1,7 @@
 """A simulated head: the true optics, and the slightly wrong calibration that a solver gets."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,13 +12,16 @@ from grrd.errors import InputError
 from grrd.files.text import validated
 from grrd.model.calibration import Calibration, Origin
 from grrd.model.calibration_file import with_content_id
+from grrd.model.drift import NO_DRIFT, Drift
 from grrd.model.matrix import MatrixInMemory
 from grrd.model.sensor import Cfa, Sensor
 from grrd.model.shutter import Shutter
 from grrd.model.size import Size
-from grrd.sim.optics import FibreEnds, build_optics
+from grrd.sim.framing import fit_to_scene
+from grrd.sim.optics import build_optics, pooling
 from grrd.sim.readout import read_out
 from grrd.sim.recipe import PROTOTYPE_FIRST_EXPOSURE, PROTOTYPE_LAST_EXPOSURE, Recipe
+from grrd.sim.spots import STRAIGHT, Bend, FibreEnds, halo_of
 
 # A radiance of 1 fills a spot's centre in this time.
 _FILL_TIME = 0.05
@@ -27,7 +30,10 @@ _BRIGHTEST = 1e20
 
 @dataclass(frozen=True, eq=False)
 class SimulatedHead:
-    """The true optics are `spots @ sight`, and `stray_light` of that light is strewn over the sensor."""
+    """The true optics are `spots @ sight`. Shares of that light go into a halo, and all over the sensor.
+
+    It takes pictures of the size `view`. One of the size `scene` is even within each point, as a display is.
+    """
 
     sensor: Sensor
     scene: Size
@@ -39,27 +45,40 @@ class SimulatedHead:
     fibre_ends: FibreEnds | None = None
     stray_pattern: Floats = field(default_factory=lambda: np.ones((1, 1), np.float32))
     """Over the sites, with a mean of 1."""
+    detail: int = 1
+    fine_sight: Sparse | None = None
+    """`sight` for the view's pixels, if they are finer than the points."""
+    halo: float = 0.0
+    knee: float = 0.0
+    bend: Bend = STRAIGHT
+    stuck_sites: Array = field(default_factory=lambda: np.empty(0, np.int32))
 
     @classmethod
     def from_recipe(cls, recipe: Recipe) -> "SimulatedHead":
+        """The head on the day of its calibration, before the recipe's bend."""
         random = np.random.default_rng([recipe.seed, 0])
         optics = build_optics(recipe, random)
         sensor = Sensor(
             optics.sensor, recipe.cfa, recipe.bits, recipe.black_level, recipe.read_noise,
-            recipe.electrons_per_count,
+            recipe.electrons_per_count, recipe.white_level,
         )  # fmt: skip
         hot_sites = random.choice(
             sensor.size.area, round(recipe.invalid_sites * sensor.size.area), replace=False
         )
+        sight, is_fine = optics.sight * np.float32(sensor.full_scale / _FILL_TIME), recipe.detail > 1
         return cls(
             sensor,
             recipe.scene_size,
             Shutter.spanning(recipe.first_exposure, recipe.last_exposure, sensor.size.height),
-            optics.sight * np.float32(sensor.full_scale / _FILL_TIME),
+            sight @ pooling(recipe.scene_size, recipe.detail) if is_fine else sight,
             optics.spots,
             recipe.stray_light,
             np.sort(hot_sites).astype(np.int32),
             optics.fibre_ends,
+            detail=recipe.detail,
+            fine_sight=sight if is_fine else None,
+            halo=recipe.halo,
+            knee=recipe.knee,
         )
 
     @classmethod
@@ -67,11 +86,10 @@ class SimulatedHead:
         """The head that a synthetic calibration was made of. For any other, `P` is taken as the truth."""
         origin = calibration.origin
         if origin.method == "synth":
-            head = cls.from_recipe(
-                validated(Recipe, origin.details.get("recipe", {}), "the calibration's recipe")
-            )
+            recipe = validated(Recipe, origin.details.get("recipe", {}), "the calibration's recipe")
+            head = cls.from_recipe(recipe)
             if head.fingerprint == origin.details.get("fingerprint"):
-                return head
+                return head.moved(NO_DRIFT, recipe.bend)
             # Another release of NumPy or grrd drew another bundle from this seed.
         rows = calibration.sensor.size.height
         return cls(
@@ -82,6 +100,21 @@ class SimulatedHead:
             calibration.matrix.rows(0, calibration.sensor.size.area),
             hot_sites=calibration.invalid_sites,
         )
+
+    def moved(self, drift: Drift, bend: Bend) -> "SimulatedHead":
+        if not drift and bend == self.bend:
+            return self
+        if self.fibre_ends is None:
+            raise InputError("faults: only a bundle from `grrd-calibrate synth` can drift or bend")
+        return replace(self, spots=self.fibre_ends.spots(self.sensor.size, drift, bend), bend=bend)
+
+    @property
+    def view(self) -> Size:
+        return Size(self.detail * self.scene.width, self.detail * self.scene.height)
+
+    def on_grid(self, radiance: Picture) -> Picture:
+        """The mean over each point: what a perfect solver would give."""
+        return radiance if radiance.shape[:2] == self.scene.shape else fit_to_scene(radiance, self.scene)
 
     @property
     def fingerprint(self) -> list[int]:
@@ -98,20 +131,26 @@ class SimulatedHead:
         self, flux: Floats, exposures: Array, random: np.random.Generator, out: Counts | None = None
     ) -> Counts:
         counts = self.sensor.new_frame() if out is None else out
-        read_out(flux, self.sensor, exposures, random, counts)
-        counts.reshape(self.sensor.size.area, -1)[self.hot_sites] = self.sensor.full_scale
+        read_out(flux, self.sensor, exposures, random, counts, self.knee)
+        by_site = counts.reshape(self.sensor.size.area, -1)
+        by_site[self.hot_sites] = self.sensor.white
+        by_site[self.stuck_sites] = self.stuck_sites[:, None] % self.sensor.white
         return counts
 
     def flux(self, radiance: Picture) -> Floats:
         """Counts per second at every sample, in the shape of a frame."""
         points = radiance.reshape(-1, 3)
+        sight = self.fine_sight if self.fine_sight is not None and len(points) > self.scene.area else self.sight
         if self.sensor.cfa is Cfa.RGB:
-            flux = self.spots @ (self.sight @ points)
+            flux = self.spots @ (sight @ points)
         elif self.sensor.cfa is Cfa.MONO:
-            flux = self.spots @ (self.sight @ points.mean(axis=1))
+            flux = self.spots @ (sight @ points.mean(axis=1))
         else:
-            flux = self._filtered_spots @ (self.sight @ points).ravel()
+            flux = self._filtered_spots @ (sight @ points).ravel()
         frame: Floats = flux.reshape(self.sensor.frame_shape)
+        if self.halo:
+            for samples, _ in self._by_colour(frame):
+                samples += self.halo * halo_of(samples, 2 if self.sensor.cfa.is_bayer else 1)
         if self.stray_light:
             for samples, pattern in self._by_colour(frame):
                 samples += self.stray_light / (1 - self.stray_light) * samples.mean() * pattern
@@ -136,7 +175,7 @@ class SimulatedHead:
             raise InputError(
                 f"too much of the scene is black for {saturation:.3g} of the samples to saturate"
             )
-        return (self.sensor.full_scale - 0.5 - self.sensor.black_level) / level / unit
+        return (self.sensor.span - 0.5) / level / unit
 
     @cached_property
     def _filtered_spots(self) -> Sparse:
@@ -167,9 +206,15 @@ def scaled(radiance: Picture, gain: float) -> Picture:
 
 
 def synthesise(recipe: Recipe) -> tuple[SimulatedHead, Calibration]:
-    """Build a head, and a calibration whose entries are each off by the recipe's error."""
+    """Build a head, and a calibration whose entries are each off by the recipe's error.
+
+    The calibration knows nothing of the halo, the white level or the bend.
+    """
     head = SimulatedHead.from_recipe(recipe)
     matrix = head.spots @ head.sight
+    if recipe.calibration_floor:
+        matrix.data[matrix.data < recipe.calibration_floor * head.sensor.full_scale / _FILL_TIME] = 0
+        matrix.eliminate_zeros()
     matrix.sort_indices()
     random = np.random.default_rng([recipe.seed, 1])
     for entries in np.array_split(matrix.data, 64):
@@ -177,5 +222,6 @@ def synthesise(recipe: Recipe) -> tuple[SimulatedHead, Calibration]:
             1 + recipe.calibration_error * random.standard_normal(len(entries), np.float32), 0
         )
     origin = Origin("synth", {"recipe": recipe.as_json(), "fingerprint": head.fingerprint})
-    calibration = Calibration("", head.sensor, head.scene, MatrixInMemory(matrix), origin, head.hot_sites)
-    return head, with_content_id(calibration)
+    sensor = replace(head.sensor, white_level=None)
+    calibration = Calibration("", sensor, head.scene, MatrixInMemory(matrix), origin, head.hot_sites)
+    return head.moved(NO_DRIFT, recipe.bend), with_content_id(calibration)

@@ -4,51 +4,36 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.spatial import KDTree
 
 from grrd.arrays import Array, Sparse
-from grrd.model.drift import Drift
 from grrd.model.size import Size
 from grrd.sim.recipe import Recipe
+from grrd.sim.spots import FibreEnds, footprints, gaussian, gaussian_reach
 
 _PROTOTYPE_SENSOR = Size(4024, 3036)
 _PROTOTYPE_SCENE_DIAGONAL = math.hypot(400, 400)
-_CENTRES_PER_BATCH = 1 << 15
 
 
 @dataclass(frozen=True, eq=False)
 class Optics:
     sensor: Size
     sight: Sparse
-    """(fibres, points): what each fibre takes from the scene. A row sums to the fibre's gain."""
+    """(fibres, pixels): what each fibre takes from the recipe's view. A row sums to the fibre's gain."""
     spots: Sparse
     """(sites, fibres): where each fibre's light lands. A spot's centre has the value 1."""
-    fibre_ends: "FibreEnds | None"
+    fibre_ends: FibreEnds | None
     """An ideal shuffle has none."""
-
-
-@dataclass(frozen=True, eq=False)
-class FibreEnds:
-    places: Array
-    """(fibres, 2): x and y, in sites."""
-    sigma: float
-    cutoff: float
-
-    def spots(self, sensor: Size, drift: Drift) -> Sparse:
-        moved = drift.moved(self.places @ [1, 1j], sensor)
-        spots = _gaussians(np.stack([moved.real, moved.imag], axis=1), self.sigma, self.cutoff, sensor)
-        return sparse.csr_array(spots.T, dtype=np.float32)
 
 
 def build_optics(recipe: Recipe, random: np.random.Generator) -> Optics:
     scene = recipe.scene_size
     if recipe.optics == "scrambled":
         sensor, entrances, exits = _scrambled_bundle(recipe, random)
-        sight = _gaussians(entrances, recipe.blur_sigma, recipe.blur_cutoff, scene)
-        sight = sparse.diags_array(1 / np.maximum(sight.sum(axis=1), 1e-30)) @ sight
+        sight = _sight(entrances, recipe)
     else:
-        sight = sparse.eye_array(scene.area, format="csr")
+        sight = pooling(scene, recipe.detail).T / recipe.detail**2
         places = np.arange(scene.area) if recipe.optics == "lens" else random.permutation(scene.area)
         sensor, exits = scene, np.stack([places % scene.width, places // scene.width], axis=1)
 
@@ -62,10 +47,36 @@ def build_optics(recipe: Recipe, random: np.random.Generator) -> Optics:
     working = np.flatnonzero(random.random(len(exits)) >= recipe.broken_fibres)
     sight = sparse.csr_array(sparse.diags_array(gains) @ sight, dtype=np.float32)[working]
     if recipe.optics in ("scrambled", "bonded"):
-        ends = FibreEnds(exits[working], recipe.spot_sigma, recipe.spot_cutoff)
-        return Optics(sensor, sight, ends.spots(sensor, Drift()), ends)
+        # From a generator of their own, so that a seed gives the same bundle with and without them.
+        widths = np.random.default_rng([recipe.seed, 2]).lognormal(0, recipe.spot_spread, (len(working), 2))
+        ends = FibreEnds(exits[working], recipe.spot_sigma * widths, recipe.spot_cutoff, recipe.spot_pedestal)
+        return Optics(sensor, sight, ends.spots(sensor), ends)
     spots = sparse.eye_array(scene.area, format="csc")[:, places[working]]
     return Optics(sensor, sight, sparse.csr_array(spots, dtype=np.float32), None)
+
+
+def pooling(scene: Size, detail: int) -> Sparse:
+    """(pixels, points): 1 where a pixel of the finer view lies in a point."""
+    rows, columns = np.indices((detail * scene.height, detail * scene.width), np.int32).reshape(2, -1) // detail
+    parts = np.ones(len(rows), np.float32), rows * scene.width + columns, np.arange(len(rows) + 1)
+    return sparse.csr_array(parts, shape=(len(rows), scene.area))
+
+
+def _sight(entrances: Array, recipe: Recipe) -> Sparse:
+    sigma = recipe.blur_sigma * recipe.oversampling * recipe.detail
+    reach = sigma * gaussian_reach(recipe.blur_cutoff)
+
+    def at_centres(distances: Array, _: slice) -> Array:
+        return gaussian(distances / sigma)
+
+    def over_pixels(distances: Array, _: slice) -> Array:
+        shares = special.ndtr((distances + 0.5) / sigma) - special.ndtr((distances - 0.5) / sigma)
+        return np.asarray(shares[:, 1, :, None] * shares[:, 0, None, :], np.float32)
+
+    centres = entrances * recipe.detail + (recipe.detail - 1) / 2
+    profile = at_centres if recipe.detail == 1 else over_pixels
+    sight = footprints(centres, profile, reach, recipe.blur_cutoff, recipe.view_size)
+    return sparse.diags_array(1 / np.maximum(sight.sum(axis=1), 1e-30)) @ sight
 
 
 def _scrambled_bundle(recipe: Recipe, random: np.random.Generator) -> tuple[Size, Array, Array]:
@@ -76,7 +87,7 @@ def _scrambled_bundle(recipe: Recipe, random: np.random.Generator) -> tuple[Size
     """
     scene = recipe.scene_size
     diagonal = math.hypot(*scene.shape)
-    zoom = diagonal / _PROTOTYPE_SCENE_DIAGONAL
+    zoom = diagonal / _PROTOTYPE_SCENE_DIAGONAL / recipe.oversampling
     sensor = Size(
         2 * round(_PROTOTYPE_SENSOR.width * zoom / 2), 2 * round(_PROTOTYPE_SENSOR.height * zoom / 2)
     )
@@ -105,24 +116,6 @@ def _shuffle_strands(strands: Array, random: np.random.Generator) -> Array:
         swapped = random.permutation(members)
         ends[members] = np.where(random.random((len(members), 1)) < 0.5, swapped, swapped[:, ::-1])
     return ends
-
-
-def _gaussians(centres: Array, sigma: float, cutoff: float, grid: Size) -> Sparse:
-    """One row for each centre: a Gaussian of height 1 on the grid, kept down to `cutoff` of its peak."""
-    reach = math.ceil(sigma * math.sqrt(-2 * math.log(cutoff)) + 0.5)
-    offsets = np.arange(-reach, reach + 1, dtype=np.int32)
-    batches = []
-    for start in range(0, len(centres), _CENTRES_PER_BATCH):
-        batch = centres[start : start + _CENTRES_PER_BATCH, :, None]
-        cells = np.rint(batch).astype(np.int32) + offsets
-        on_grid = (cells >= 0) & (cells < [[grid.width], [grid.height]])
-        profiles = (np.exp(-0.5 * ((cells - batch) / sigma) ** 2) * on_grid).astype(np.float32)
-        values = profiles[:, 1, :, None] * profiles[:, 0, None, :]
-        kept = values > cutoff * values.max(axis=(1, 2), keepdims=True)
-        columns = cells[:, 1, :, None] * grid.width + cells[:, 0, None, :]
-        indptr = np.concatenate([[0], np.cumsum(kept.sum(axis=(1, 2)))]).astype(np.int32)
-        batches.append(sparse.csr_array((values[kept], columns[kept], indptr), shape=(len(batch), grid.area)))
-    return sparse.vstack(batches, format="csr")
 
 
 def _leaks(exits: Array, share: float) -> Sparse:

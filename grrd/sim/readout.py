@@ -13,9 +13,17 @@ _GAUSSIAN_READ_ELECTRONS = 5.0
 
 
 def read_out(
-    flux: Floats, sensor: Sensor, exposures: Array, random: np.random.Generator, frame: Counts
+    flux: Floats,
+    sensor: Sensor,
+    exposures: Array,
+    random: np.random.Generator,
+    frame: Counts,
+    knee: float = 0.0,
 ) -> None:
-    """Write the frame that a flux in counts per second gives, with these seconds for each row."""
+    """Write the frame that a flux in counts per second gives, with these seconds for each row.
+
+    Over the top `knee` of its range the response bends, and reaches the white level with no slope.
+    """
     rows = flux.reshape(sensor.size.height, -1)
     exposures = exposures.astype(np.float32)[:, None]
     counts = frame.reshape(rows.shape)
@@ -26,7 +34,10 @@ def read_out(
         signal = _with_noise(
             np.minimum(rows[band] * exposures[band], 100 * sensor.full_scale), sensor, random
         )
-        counts[band] = np.clip(signal + (sensor.black_level + 0.5), 0, sensor.full_scale)
+        if bent := np.float32(knee * sensor.span):
+            excess = np.clip(signal - (sensor.span - bent), 0, 2 * bent)
+            signal -= excess * excess / (4 * bent)
+        counts[band] = np.clip(signal + (sensor.black_level + 0.5), 0, sensor.white)
 
 
 def _with_noise(signal: Floats, sensor: Sensor, random: np.random.Generator) -> Floats:
