@@ -15,12 +15,12 @@ from grrd.files.scenes import read_picture
 from grrd.model.choices import Backend, Preset
 from grrd.model.drift import Drift
 from grrd.model.matrix import MatrixInMemory
+from grrd.model.quality import pu21_psnr
 from grrd.sim.endoscope import Endoscope
 from grrd.sim.faults import Faults
 from grrd.sim.faulty import FaultyHead
 from grrd.sim.scenes import PannedPicture
 from grrd_tools.bench.rig import Shot
-from grrd_tools.quality import pu21_psnr
 from tests.support import heads
 
 
@@ -90,9 +90,9 @@ def test_a_dark_or_blinded_frame_moves_nothing(faults):
 @pytest.mark.parametrize("preset", [Preset.LIVE, Preset.BEST])
 @pytest.mark.parametrize("faults", ["stray=0.03", "glare=0.03", "black=3"])
 def test_light_that_the_calibration_does_not_know_is_taken_off(faults, preset):
-    (rig, _, _, score), shot = sound(preset), spoiled(faults)
+    shot = spoiled(faults)
     loss, found = developed(shot, preset)
-    assert score - rig.score(getattr(rig, preset.value), shot) > 3
+    assert np.mean(shot.counts.astype(int) - sound()[2].counts) > 0.3
     assert (loss < 1.5, found.fault) == (True, None)
     assert found.black == pytest.approx(3 * ("black" in faults), abs=0.3)
     assert (found.stray > 1) == ("0.03" in faults)
@@ -122,13 +122,13 @@ def test_the_gpu_makes_the_same_corrections(any_gpu):
 
 @pytest.mark.parametrize(
     ("preset", "stuck_at"),
-    [(Preset.LIVE, 0), (Preset.LIVE, 255), *((Preset.BEST, value) for value in (0, 15, 120, 255))],
+    [(preset, value) for preset in (Preset.LIVE, Preset.BEST) for value in (0, 15, 120, 255)],
 )
 def test_new_bad_sites_leave_no_specks(preset, stuck_at):
     rig, imager, shot, _ = sound(preset)
     counts = shot.counts.copy()
     counts.flat[np.random.default_rng(0).choice(counts.size, counts.size // 2000)] = stuck_at
-    clean, specked = (rig.develop(imager, Shot(shot.truth, each))[0] for each in (shot.counts, counts))
+    clean, specked = (rig.develop(imager, shot.with_counts(each))[0] for each in (shot.counts, counts))
     assert pu21_psnr(clean, shot.truth) - pu21_psnr(specked, shot.truth) < 0.5
     assert np.abs(np.log(specked.sum(axis=2) / clean.sum(axis=2))).max() < 0.4
 
@@ -159,7 +159,7 @@ def test_the_published_solvers_frames_are_judged_too():
     picture, found = rig.develop(imager, shot)
     assert found.fault is None
     assert np.array_equal(picture, rig.solve(rig.published, shot))
-    assert rig.develop(imager, Shot(shot.truth, shot.counts[:, ::-1]))[1].fault is Fault.OTHER_HEAD
+    assert rig.develop(imager, shot.with_counts(shot.counts[:, ::-1]))[1].fault is Fault.OTHER_HEAD
 
 
 @pytest.mark.parametrize("recipe", ["bonded", "permutation", "lens", "prototype"])
@@ -169,14 +169,16 @@ def test_no_kind_of_head_raises_a_false_alarm(recipe):
         assert rig.develop(rig.imager(Preset.LIVE), rig.shoot(heads.tube(), saturation))[1].fault is None
 
 
-def test_real_scenes_in_motion_raise_no_false_alarm(real_scenes):
-    rig, imager, _, _ = sound()
+@pytest.mark.parametrize("recipe", ["bundle", "field"])
+def test_real_scenes_in_motion_raise_no_false_alarm(real_scenes, recipe):
+    rig = heads.rig(recipe)
+    imager = rig.imager(Preset.LIVE)
     head = FaultyHead(rig.head, Faults.parse("motion=8"))
     for path in real_scenes:
-        scene = PannedPicture(read_picture(path), rig.head.scene)
+        scene = PannedPicture(read_picture(path), rig.head.view)
         gain = np.float32(rig.head.gain_for(scene.view(0), rig.shutter, 0.07))
         counts = head.expose(lambda on: scene.view(on) * gain, rig.shutter, np.random.default_rng(0))  # noqa: B023
-        assert rig.develop(imager, Shot(None, counts), follows=True)[1].fault is None, path.name
+        assert rig.develop(imager, Shot(None, counts, None), follows=True)[1].fault is None, path.name
 
 
 def test_each_row_sees_only_the_motion_during_its_own_exposure():
@@ -207,7 +209,7 @@ def test_a_wrong_ramp_stays_reported_through_dark_frames_until_a_sound_one():
 def test_a_sensor_with_less_noise_than_its_calibration_says_keeps_its_black_level():
     rig, _, shot, _ = sound()
     quiet = replace(rig.head, sensor=replace(rig.head.sensor, read_noise=0.0))
-    loss, found = developed(Shot(shot.truth, quiet.expose(shot.truth, rig.shutter, np.random.default_rng(0))))
+    loss, found = developed(shot.with_counts(quiet.expose(shot.truth, rig.shutter, np.random.default_rng(0))))
     assert (found.black, found.stray, loss < 0.5) == (0, 0, True)
 
 
@@ -219,7 +221,7 @@ def test_what_a_correction_of_drift_leaves_over_is_not_taken_for_flicker():
 
     def flickers(faults, frames):
         head = FaultyHead(rig.head, Faults.parse(f"drift=1.5,-1 stray=0.03 {faults}"))
-        shots = (rig.spoil(head, Shot(scene.view(frame) * gain, None), frame) for frame in frames)
+        shots = (rig.spoil(head, Shot(None, None, scene.view(frame) * gain), frame) for frame in frames)
         return [rig.develop(imager, shot, follows=True)[1].flicker for shot in shots]
 
     assert not any(flickers("", range(90, 130)))

@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -46,6 +47,31 @@ def test_a_file_of_format_version_1_opens_whole():
     assert loaded.origin.created == "2026-12-21T00:00:00+00:00"
     np.testing.assert_array_equal(whole(loaded), np.tril(np.arange(48.0).reshape(8, 6)))
     assert not loaded.valid_rows().toarray()[5].any()
+
+
+def test_a_file_of_format_version_1_knows_no_white_level_and_no_halo():
+    loaded = load_calibration(VERSION_1)
+    assert (loaded.sensor.white_level, loaded.sensor.white, loaded.halo) == (None, 4095, ())
+
+
+def test_a_file_of_format_version_2_opens_whole():
+    loaded = load_calibration(VERSION_1.with_name("calibration-v2.h5"))
+    assert loaded.sensor == Sensor(Size(4, 2), Cfa.GRBG, 12, 64.0, 2.5, 3.0, white_level=3840)
+    assert (loaded.id, loaded.halo) == ("stored-v2", (0.02, 0.01, 0.005, 0.0025, 0))
+    np.testing.assert_array_equal(whole(loaded), whole(load_calibration(VERSION_1)))
+
+
+def test_the_id_is_that_of_the_first_release_until_a_white_level_or_a_halo_is_added():
+    old = load_calibration(VERSION_1)
+    new = replace(old, halo=(0.01,) * 5), replace(old, sensor=replace(old.sensor, white_level=4000))
+    ids = [calibration_file.with_content_id(each).id for each in (old, *new)]
+    assert (ids[0], len(set(ids))) == ("4747075efa190d49", 3)
+
+
+@pytest.mark.parametrize("halo", [(0.1,), (-0.1, 0, 0, 0, 0), (float("nan"), 0, 0, 0, 0)])
+def test_an_impossible_halo_is_refused(halo):
+    with pytest.raises(InputError, match="the halo must be 5 shares"):
+        replace(load_calibration(VERSION_1), halo=halo)
 
 
 def test_no_flipped_bit_passes_as_another_calibration(stored):

@@ -5,6 +5,7 @@ import shutil
 import sys
 
 import numpy as np
+import OpenImageIO
 import pytest
 from scipy import sparse
 
@@ -12,7 +13,7 @@ from grrd.files.images import read_page
 from grrd.files.pictures import write_exr
 from grrd.files.scenes import read_picture
 from grrd.model.calibration_file import load_calibration
-from grrd_tools.quality import pu21_psnr
+from grrd.model.quality import pu21_psnr
 from tests.support import heads
 from tests.support.commands import run
 
@@ -51,6 +52,8 @@ def test_a_captured_frame_comes_back_as_exr_with_views_on_request(captured, tmp_
     truth, stored = read_picture(captured / "truth.exr"), read_page(tmp_path / "out.exr").pixels
     assert stored.dtype == np.float32
     assert pu21_psnr(stored, truth) > 35
+    claimed = OpenImageIO.ImageBuf("out.exr").spec().getattribute("grrd:error")
+    assert -20 * np.log10(claimed) == pytest.approx(pu21_psnr(stored, truth), abs=6)
     for view in ("tonemapped", "unshuffled"):
         shown = read_picture(tmp_path / f"out.{view}.png")
         assert np.corrcoef(shown.ravel(), np.sqrt(truth).ravel())[0, 1] > 0.5
@@ -114,6 +117,14 @@ def test_import_refuses_a_matrix_that_cannot_be_this_heads(tmp_path, matrix, cau
     sparse.save_npz("P.npz", sparse.csr_array(matrix))
     assert cause in run("grrd-calibrate", "import", "P.npz", *GEOMETRY, "-o", "cal", status=2)
     assert [path.name for path in tmp_path.iterdir()] == ["P.npz"]
+
+
+def test_import_takes_a_white_level(tmp_path):
+    sparse.save_npz(tmp_path / "P.npz", sparse.csr_array(np.ones((8, 6))))
+    command = "grrd-calibrate", "import", "P.npz", *GEOMETRY, "-o", "cal", "--white-level"
+    assert "at most 255, not 256" in run(*command, 256, status=2, cwd=tmp_path)
+    run(*command, 251, cwd=tmp_path)
+    assert load_calibration(tmp_path / "cal").sensor.white_level == 251
 
 
 def test_a_calibration_is_replaced_only_by_force(tmp_path):

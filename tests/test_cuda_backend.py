@@ -1,8 +1,9 @@
 """The CUDA back end's own Python code, on the stand-in and, with `-m gpu`, on a real device."""
 
+import gc
 import logging
 import sys
-from collections import Counter
+import weakref
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -13,13 +14,13 @@ from grrd.daemon.service import Daemon
 from grrd.daemon.settings import Settings
 from grrd.errors import GrrdError
 from grrd.model.choices import Backend, Preset
+from grrd.model.quality import pu21_psnr
 from grrd.solve.cuda import device, engine
 from grrd.solve.cuda.sources import source_of
 from grrd.solve.fista import FistaSolver
 from grrd.solve.presets import LIVE, plan_for
 from grrd.solve.select import open_solver
 from grrd.solve.tiling import build_tiles
-from grrd_tools.quality import pu21_psnr
 from tests.support import heads
 from tests.support.cuda_on_cpu import fake_cupy
 
@@ -32,12 +33,12 @@ def stream_scores(solver, optics, shifts):
 def unguarded(calibration, plan):
     matrix, sensor = build_tiles(calibration), calibration.sensor
     return FistaSolver(
-        engine.CudaEngine(device.find_device(), matrix, sensor, calibration.scene), matrix, sensor, plan
+        engine.CudaEngine(device.find_device(), matrix, sensor, calibration.scene), matrix, calibration, plan
     )
 
 
 def test_live_agrees_with_the_cpu_through_motion_and_a_cut(any_gpu):
-    optics, calibration = heads.head(scene="12x10")
+    optics, calibration = heads.head("field", "12x10", white_level=None)
     solvers = [open_solver(calibration, Preset.LIVE, backend) for backend in (Backend.AUTO, Backend.CPU)]
     assert solvers[0].backend == "cuda"
     found, expected = (stream_scores(solver, optics, [0, 1.5, 40]) for solver in solvers)
@@ -45,7 +46,7 @@ def test_live_agrees_with_the_cpu_through_motion_and_a_cut(any_gpu):
 
 
 def test_best_agrees_with_the_cpu(any_gpu):
-    optics, calibration = heads.head(scene="10x8")
+    optics, calibration = heads.head("field", "10x8", white_level=None)
     expected = stream_scores(open_solver(calibration, Preset.BEST), optics, [0])
     assert stream_scores(unguarded(calibration, plan_for(Preset.BEST)), optics, [0]) == pytest.approx(
         expected, abs=0.1
@@ -61,19 +62,35 @@ def test_a_real_gpu_agrees_with_the_cpu_on_a_larger_head(real_gpu, preset):
     assert found == pytest.approx(expected, abs=0.1)
 
 
-def test_a_running_frame_is_one_graph_between_pinned_copies_and_one_wait(fake_gpu):
+def test_a_running_frame_moves_the_frame_and_the_picture_through_pinned_memory(fake_gpu):
     optics, calibration = heads.head("bonded", "16x12")
     solver = unguarded(calibration, replace(LIVE, most_unsettled=1, cut=1))
     stream_scores(solver, optics, [0, 0])
     fake_gpu.calls.clear()
     stream_scores(solver, optics, [0])
-    assert fake_gpu.calls == Counter(upload=5, kernel=1, graph=1, download=2, synchronize=1)
+    assert (fake_gpu.calls["upload"], fake_gpu.calls["download"]) == (6, 4)
+    assert fake_gpu.calls["pageable upload"] == fake_gpu.calls["pageable download"] == 0
+
+
+def test_a_discarded_engine_is_freed_at_once(fake_gpu):
+    optics, calibration = heads.head("bonded", "8x6")
+    solver = unguarded(calibration, LIVE)
+    stream_scores(solver, optics, [0, 0])
+    engine_left = weakref.ref(solver._engine)
+    gc.disable()
+    try:
+        del solver
+        assert engine_left() is None
+    finally:
+        gc.enable()
 
 
 def test_a_gpu_that_computes_wrongly_is_never_used(fake_gpu, monkeypatch, caplog):
     caplog.set_level(logging.INFO)
     monkeypatch.setattr(
-        engine, "source_of", lambda name: source_of(name).replace("unit[0]", "unit[0] * 1.03f")
+        engine,
+        "source_of",
+        lambda name: source_of(name).replace("= estimate[scene", "= 0.03f + estimate[scene"),
     )
     with pytest.raises(GrrdError, match="backend cuda: the GPU failed its self-check"):
         open_solver(heads.head()[1], Preset.LIVE, Backend.CUDA)

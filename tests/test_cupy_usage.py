@@ -43,10 +43,8 @@ def signature_of(function):
             "cupy.RawModule",
             "cupy.RawModule.get_function",
             "cupy.RawKernel.__call__",
-            "cupy.cuda.Graph.launch",
         ),
-        *("cupy.cuda.Stream", "cupy.cuda.Stream.begin_capture", "cupy.cuda.Stream.end_capture"),
-        *("cupy.cuda.Stream.synchronize", "cupy.cuda.runtime.getDeviceCount"),
+        *("cupy.cuda.Stream", "cupy.cuda.Stream.synchronize", "cupy.cuda.runtime.getDeviceCount"),
     ],
 )
 def test_any_call_that_the_stand_in_takes_is_one_that_cupy_takes(real, name):

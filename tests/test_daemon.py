@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from grrd.files.pictures import write_exr
-from grrd_tools.quality import pu21_psnr
+from grrd.model.quality import pu21_psnr
 from tests.support import heads
 from tests.support.commands import daemon, radiance, run
 

@@ -26,13 +26,13 @@ from grrd.files.sidecars import read_shutter, write_raw, write_recorded
 from grrd.model.calibration_file import load_calibration, save_calibration
 from grrd.model.drift import Drift
 from grrd.model.frame import RawFrame
+from grrd.model.quality import pu21_psnr
 from grrd.model.shutter import Shutter
 from grrd.wire.keys import make_keys, read_client_key
 from grrd.wire.messages import counts_fields, picture_fields
 from grrd_tools.bench.audit import Auditor
 from grrd_tools.calibrate.foreign.matrices import read_matrix, write_matrix
 from grrd_tools.page import paragraph, write_page
-from grrd_tools.quality import pu21_psnr
 from grrd_tools.study.store import write_csv
 from grrd_tools.usage import Usage
 from tests.support import heads

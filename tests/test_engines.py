@@ -11,8 +11,9 @@ from grrd.solve.cpu.planes import MARGIN
 from grrd.solve.cuda.device import find_device
 from grrd.solve.cuda.engine import CudaEngine
 from grrd.solve.engine import Exposure
-from grrd.solve.noise import SampleModel, Trust
+from grrd.solve.noise import Levels, SampleModel
 from grrd.solve.presets import LIVE
+from grrd.solve.schedule import HaloPull
 from grrd.solve.solver import new_picture
 from grrd.solve.tiling import build_tiles
 from tests.support import heads
@@ -25,6 +26,8 @@ HEADS = {
     "bonded-mono": ("bonded", "16x35", {"cfa": "mono", "invalid_sites": 0.02}),
     "permutation": ("permutation", "33x17", {}),
 }
+LEVELS = Levels(0.03**2, 0.15**2, 0.02**2, 0.1**2)
+HALO = np.array([0.02, 0.01, 0.05, 0.03, 0.04], np.float32)
 ENGINES = [
     *("cpu-1", "cpu-3"),
     *("fibres-0", "fibres-1", "fibres-2"),
@@ -58,26 +61,30 @@ def test_each_operation_agrees_with_its_twin(make_engine, head):
     matrix, scene, model = (
         build_tiles(calibration),
         optics.scene,
-        SampleModel.of(optics.sensor, 0.01, is_redundant=True),
+        SampleModel.of(optics.sensor, 0.01, is_redundant=True).with_white(optics.sensor.full_scale - 3),
     )
     engine, twin = make_engine(matrix, optics.sensor, scene), TwinEngine(matrix, optics.sensor, scene)
     random, height = np.random.default_rng(0), optics.sensor.size.height
     seconds = 0.001 + 0.5 / height * matrix.shape.strip_rows(height)
     strips = np.stack([seconds, random.uniform(0, 0.2, seconds.shape)], axis=1).astype(np.float32)
     exposure = Exposure(strips, random.random((np.prod(STRAY_GRID), 4), np.float32), unit=3.0)
+    curvature = new_picture(scene)
 
     def load(shift):
         counts = heads.photograph(optics, heads.ripples(scene, shift), 0.1)[1]
         counts.ravel()[::97], counts.ravel()[::89] = 0, optics.sensor.full_scale
         for each in (engine, twin):
-            each.load(counts, exposure, model.saturates_at)
+            each.load(counts, model.saturates_at)
+            each.expose(exposure)
 
     def perform(operation, *arguments):
         pictures = new_picture(scene), new_picture(scene)
-        found = engine.perform(lambda: getattr(engine, operation)(*arguments), pictures[0])
-        expected = twin.perform(lambda: getattr(twin, operation)(*arguments), pictures[1])
+        for each, logs in zip((engine, twin), pictures, strict=True):
+            getattr(each, operation)(*arguments)
+            each.read(logs, curvature)
+        found, expected = engine.outcome(), twin.outcome()
         assert found.saturated_samples == expected.saturated_samples > 0
-        np.testing.assert_allclose(*pictures, rtol=0.01, atol=0.01)
+        np.testing.assert_allclose(*pictures, atol=0.01)
         for name in ("rough", "rough_before", "estimate", "ahead"):
             planes = planes_of(engine, name, scene)
             if name != "ahead":
@@ -87,10 +94,19 @@ def test_each_operation_agrees_with_its_twin(make_engine, head):
         return found, expected
 
     def iterate(step):
-        found, expected = perform("iterate", model.with_trust(step.trust), step)
+        perform("spread")
+        places, chosen = (
+            np.indices((5, 4)).reshape(2, -1),
+            np.arange(0, len(matrix.tiles.gains), 3, np.uint32),
+        )
+        np.testing.assert_allclose(engine.blurred_at(*places), twin.blurred_at(*places), rtol=1e-4, atol=1e-3)
+        np.testing.assert_allclose(engine.predict(chosen), twin.predict(chosen), rtol=2e-3, atol=10)
+        found, expected = perform("iterate", model.with_trust(step.trust, LEVELS), HALO, step)
         assert found.unsettled_values == pytest.approx(expected.unsettled_values, abs=3)
         terms, links = planes_of(engine, "terms", scene), planes_of(engine, "links", scene)
         np.testing.assert_allclose(terms[..., :3], twin.curvature, rtol=2e-3)
+        engine.read(new_picture(scene), curvature)
+        np.testing.assert_array_equal(curvature, terms[..., :3])
         np.testing.assert_allclose(terms[..., 3:], twin.vertex, atol=2e-3)
         upper = np.concatenate(
             [link[..., [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] for link in twin.links], axis=2
@@ -101,7 +117,7 @@ def test_each_operation_agrees_with_its_twin(make_engine, head):
     perform("glimpse", model.with_trust(LIVE.glimpse))
     perform("start_from_glimpse")
     iterate(LIVE.cold[1])
-    iterate(replace(LIVE.cold[3], every_block=True, trust=Trust(0.02, spots_outliers=True)))
+    iterate(replace(LIVE.cold[3], every_block=True, pull=HaloPull(5.0, 20.0, 0.3)))
     load(shift=1.4)
     perform("glimpse", model.with_trust(LIVE.glimpse))
     perform("start_from_last", LIVE.carry._replace(tolerance=0.3))

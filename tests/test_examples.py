@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from grrd.files.scenes import read_picture
-from grrd_tools.quality import pu21_psnr
+from grrd.model.quality import pu21_psnr
 from tests.support.commands import PATIENCE, daemon, radiance
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

@@ -19,7 +19,7 @@ def test_it_settles_within_five_frames_and_the_radiance_keeps_its_units(recipe, 
     picture = np.zeros_like(scene)
     saturated = rig.live.solve(
         rig.head.expose(scene, shutters[-1], np.random.default_rng(0)), shutters[-1], picture
-    )
+    ).saturated
     assert 0.04 < saturated < 0.11
     assert np.median(picture / scene) == pytest.approx(1, abs=0.05)
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from grrd.errors import InputError
+from grrd.model.quality import pu21, pu21_psnr
 from grrd.model.sensor import Cfa, Sensor
 from grrd.model.shutter import Shutter, parse_time
 from grrd.model.size import Size
 from grrd.model.tone import tone_map
-from grrd_tools.quality import pu21, pu21_psnr
 
 
 def test_the_prototypes_last_row_is_exposed_for_155_ms():

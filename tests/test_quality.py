@@ -10,12 +10,15 @@ from grrd.files.scenes import read_picture
 from tests.support import heads
 
 
-@pytest.mark.parametrize(("saturation", "live_gain", "best_gain"), [(0.01, 5, 6), (0.1, 11, 16)])
+@pytest.mark.parametrize(
+    ("recipe", "saturation", "live_gain", "best_gain"),
+    [("field", 0.01, 4, 4), ("field", 0.1, 7, 7), ("bundle", 0.01, 5, 6), ("bundle", 0.1, 11, 16)],
+)
 @pytest.mark.slow
 def test_the_presets_beat_the_published_solver_on_scenes_they_were_not_tuned_on(
-    real_scenes, saturation, live_gain, best_gain
+    real_scenes, recipe, saturation, live_gain, best_gain
 ):
-    rig = heads.rig(side=40)
+    rig = heads.rig(recipe, 40)
     shots = [rig.shoot(read_picture(path), saturation) for path in real_scenes[1::2]]
     published, live, best = (
         np.array([rig.score(solver, shot) for shot in shots])

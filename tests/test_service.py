@@ -22,8 +22,8 @@ from grrd.daemon.supervisor import Supervisor
 from grrd.errors import InputError
 from grrd.model.calibration_file import save_calibration, with_content_id
 from grrd.model.matrix import MatrixInMemory
+from grrd.model.quality import pu21_psnr
 from grrd.solve.fista import FistaSolver
-from grrd_tools.quality import pu21_psnr
 from tests.support import heads
 from tests.support.commands import PATIENCE, daemon, radiance
 

@@ -15,6 +15,7 @@ from grrd_tools.bench.calibration import scores
 from grrd_tools.calibrate import measuring, procedure
 from grrd_tools.calibrate.darks import black_level_and_read_noise
 from grrd_tools.calibrate.plans import Method
+from grrd_tools.calibrate.report import write_report
 from grrd_tools.calibrate.source import Exposed
 from tests.support import heads
 from tests.support.commands import run
@@ -64,8 +65,35 @@ def test_multiplex_measures_the_sensor_and_a_matrix_as_good_as_one_known_to_1_pe
     assert sensor.electrons_per_count == pytest.approx(25, rel=0.15)
     assert measured.origin.details["colour_gains"] == pytest.approx(WHITE, rel=0.03)
     assert measured.invalid_sites.tolist() == optics.hot_sites.tolist()
+    assert (sensor.white_level, sum(measured.halo) < 0.005) == (255, True)
     assert loss(optics, known, measured, white) < 1
     assert (measured.camera.serial, (tmp_path / "head.h5.work").exists()) == ("0ABCD", False)
+
+
+@pytest.mark.parametrize(
+    ("method", "scene", "microseconds", "knee"),
+    [
+        ("multiplex", "24x20", (25_000, 200_000, 1_600_000), 0.0),
+        ("scan", "16x12", (10_000, 20_000, 40_000, 160_000, 1_600_000), 0.0),
+        pytest.param("multiplex", "24x20", (25_000, 200_000, 1_600_000), 0.25, marks=pytest.mark.slow),
+    ],
+)
+def test_the_halo_and_the_white_level_are_measured_and_reported(tmp_path, method, scene, microseconds, knee):
+    optics = heads.head("field", scene, halo=0.08, white_level=244, knee=knee, stray_light=0.01)[0]
+    white = photograph_all(tmp_path, optics, method, microseconds)
+    measured = solve(tmp_path, optics)
+    assert 170 < measured.sensor.white_level < 220 if knee else measured.sensor.white_level == 244
+    # The matrix takes up a part of the halo, and the halo the tails that the matrix lacks. No light is lost.
+    true_light = (
+        replace(optics, stray_light=0).flux(np.ones((*optics.scene.shape, 3), np.float32) * white).sum()
+    )
+    light = measured.valid_rows().sum()
+    assert light < 0.99 * true_light
+    assert light * (1 + sum(measured.halo)) == pytest.approx(true_light, rel=0.015)
+    write_report(measured, optics.shutter, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert f"saturated from {measured.sensor.white_level}" in page
+    assert f"spreads {sum(measured.halo):.1%}" in page
 
 
 @pytest.mark.slow

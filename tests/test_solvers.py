@@ -60,7 +60,7 @@ def test_black_saturated_and_random_frames_give_finite_light(preset, recipe):
     )
     noise = np.random.default_rng(0).integers(0, 256, black.shape)
     for counts, saturated in ((black, 0), (black + 255, 1), (noise, 1 / 256), (black, 0)):
-        assert solver.solve(counts, optics.shutter, picture, follows=True) == pytest.approx(
+        assert solver.solve(counts, optics.shutter, picture, follows=True).saturated == pytest.approx(
             saturated, abs=0.005
         )
         assert np.isfinite(picture).all()

@@ -5,11 +5,11 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from grrd.model.quality import pu21_psnr
 from grrd.model.shutter import Shutter
 from grrd.solve.fista import Effort
 from grrd.solve.solver import new_picture
 from grrd_tools.bench.steadiness import flicker, glint_trail
-from grrd_tools.quality import pu21_psnr
 from tests.support import heads
 
 
@@ -37,10 +37,14 @@ def test_a_still_scene_takes_the_least_effort_and_does_not_flicker(rig):
 
 def test_the_frame_after_a_cut_keeps_nothing_of_the_one_before(rig):
     after = rig.shoot(heads.tube(), 0.05)
-    rig.solve(rig.live, pan(rig, 0, 1)[0])
-    picture = rig.solve(rig.live, after, follows=True)
-    assert rig.live.effort is Effort.RESTARTED
-    np.testing.assert_array_equal(picture, rig.solve(rig.live, after))
+    pictures = []
+    for before in pan(rig, 0, 1)[0], rig.shoot(heads.tube()[::-1, ::-1].copy(), 0.05):
+        rig.solve(rig.live, before)
+        pictures.append(rig.solve(rig.live, after, follows=True))
+        assert rig.live.effort is Effort.RESTARTED
+    # Only the levels of the model's errors are inherited.
+    assert pu21_psnr(*pictures) > 55
+    assert pu21_psnr(pictures[0], after.truth) > rig.score(rig.live, after) - 1
 
 
 @pytest.mark.parametrize("factor", [0.5, 0.9, 1.1, 2])
@@ -65,15 +69,21 @@ def test_a_moving_glint_leaves_no_trail(rig):
     assert glint_trail(rig, rig.shoot(heads.tube(), 0.01)) < 0.002
 
 
-def test_a_frame_allocates_less_than_one_picture(rig):
-    shots, picture = pan(rig, 2, 3), new_picture(rig.head.scene)
-    for shot in shots[:2]:
-        rig.solve(rig.live, shot, follows=True)
-    tracemalloc.start()
-    rig.live.solve(shots[2].counts, rig.shutter, picture, follows=True)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < picture.nbytes
+def test_a_frame_allocates_nothing_of_the_size_of_a_picture():
+    def allocated(rig):
+        shots, picture = pan(rig, 2, 3), new_picture(rig.head.scene)
+        for shot in shots[:2]:
+            rig.solve(rig.live, shot, follows=True)
+        tracemalloc.start()
+        rig.live.solve(shots[2].counts, rig.shutter, picture, follows=True)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak, picture.nbytes
+
+    # The tiles that are surveyed take the same room on any head.
+    (small, small_picture), (large, large_picture) = (allocated(heads.rig(side=side)) for side in (64, 128))
+    assert large < 1e6
+    assert large - small < (large_picture - small_picture) / 2
 
 
 def test_noise_puts_no_specks_in_the_shadows(rig):

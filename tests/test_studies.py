@@ -12,10 +12,10 @@ import pytest
 from grrd.errors import InputError
 from grrd.files.pictures import write_exr
 from grrd.files.scenes import read_picture
+from grrd.model.quality import pu21_psnr
 from grrd.model.shutter import PROTOTYPE_SHUTTER
 from grrd.model.size import Size
 from grrd.sim.recipe import load_recipe
-from grrd_tools.quality import pu21_psnr
 from grrd_tools.study.cameras import behind_filters, camera_of
 from grrd_tools.study.metrics import scores
 from grrd_tools.study.names import StudyName

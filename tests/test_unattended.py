@@ -15,10 +15,10 @@ from grrd.model.calibration_file import save_calibration
 from grrd.model.choices import Preset
 from grrd.model.drift import Drift
 from grrd.model.frame import RawFrame
+from grrd.model.quality import pu21_psnr
 from grrd.sim.faults import Faults
 from grrd.sim.faulty import FaultyHead
 from grrd.solve.solver import new_picture
-from grrd_tools.quality import pu21_psnr
 from tests.support import heads
 from tests.support.commands import daemon, radiance, run
 

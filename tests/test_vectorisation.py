@@ -33,6 +33,7 @@ TARGETS = {
 }
 KERNELS = [
     passes.fused_pass,
+    passes.predict,
     pointwise.data_terms,
     pointwise.to_quads,
     pointwise.advance,

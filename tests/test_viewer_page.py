@@ -95,6 +95,21 @@ def test_a_stale_or_wrong_picture_is_marked_and_the_page_comes_back_by_itself(pa
             expect(page.locator("#state")).to_have_text("running")
 
 
+def test_the_estimated_error_is_told_in_words_with_its_trend(page, sockets):
+    with stand_in(sockets) as source, viewer(source.endpoint, f"ipc://{sockets}/control") as address:
+        page.goto(address)
+        for facts, words in (
+            ({"error": 0.02}, "Good, steady"),
+            ({"error": 0.1}, "Poor, worsening"),
+            ({"error": 0.005}, "Excellent, improving"),
+            ({"error": 0.005, "fault": "drift"}, "Not to be trusted"),
+        ):
+            with source.streaming(STEPS, RUNNING, **facts):
+                expect(page.locator("#quality")).to_have_text(words)
+        with source.streaming(STEPS, RUNNING, error=0.02, run="second"):
+            expect(page.locator("#quality")).to_have_attribute("title", re.compile("About 34 dB"))
+
+
 def test_the_controls_reach_a_real_daemon_and_snapshots_download(page, calibration_path, tmp_path):
     with (
         daemon("--calibration", calibration_path, "--record-folder", tmp_path) as running,

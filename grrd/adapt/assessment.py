@@ -39,10 +39,16 @@ class Assessment:
     """The share of the lit samples."""
     misfit: float
     """The typical residual, in units of the noise."""
+    error: float
+    """The picture's estimated RMS error, in PU21 values over 256."""
     black: float
     """Counts above the calibration's black level."""
+    white: int
+    """The lowest raw value that was taken as saturated."""
     stray: float
     """Counts of stray light at the longest exposure, as a mean over the sensor."""
+    halo: float
+    """The light that was taken off as a halo, over that in the spots."""
     drift: Drift
     """The one that the picture was solved with."""
     flicker: float | None = None
@@ -58,9 +64,12 @@ class Assessment:
         return {
             "saturated": self.saturated,
             "misfit": self.misfit,
+            "error": self.error,
             "fault": self.fault.value if self.fault else None,
             "drift": asdict(self.drift),
             "black": self.black,
+            "white_level": self.white,
             "stray": self.stray,
+            "halo": self.halo,
             "flicker": self.flicker,
         }

@@ -9,17 +9,18 @@ from enum import Enum
 
 import numpy as np
 
+from grrd.adapt.white import WhiteMeter
 from grrd.arrays import Counts
 from grrd.model.sensor import Sensor
 from grrd.model.shutter import Shutter
-from grrd.solve.tiles import LANES, TileMatrix
+from grrd.solve.tiles import TileMatrix
 
-_SAMPLES = 16384
+_TILES = 4096
 _DEAD_BAND = 1.5
 """Within this factor of the target the picture hardly changes, and a new line time costs a camera a frame."""
 _LEAST_CHANGE = 0.03
 _LARGEST_STEP = 32.0
-_LEAST_SAMPLES = 48
+_LEAST_SAMPLES = 192
 
 
 class Limit(str, Enum):
@@ -48,13 +49,8 @@ class AutoExposure:
         self._sensor, self._aim = sensor, aim
         self._last_request: tuple[Shutter, Shutter] | None = None
         """What was last asked for, and the shutter then. If that stays, the camera has none nearer."""
-        random, tiles = np.random.default_rng(0), matrix.tiles
-        chosen, lanes = (
-            random.integers(len(tiles.gains), size=_SAMPLES),
-            random.integers(LANES, size=_SAMPLES),
-        )
-        lit = (tiles.totals[chosen, lanes] > 0) & matrix.shape.used[lanes]
-        self._samples = np.sort((tiles.first_samples[chosen] + matrix.shape.sample_offsets[lanes])[lit])
+        self._meter = WhiteMeter(matrix, sensor, _TILES)
+        self._samples = self._meter.samples
         self._rows = self._samples // (sensor.size.width * matrix.shape.samples_per_site)
 
     def steer(self, counts: Counts, shutter: Shutter, line_times: tuple[float, float]) -> Shutter | None:
@@ -79,13 +75,13 @@ class AutoExposure:
     def _wanted(self, counts: Counts, shutter: Shutter) -> float:
         """The last row's exposure."""
         sensor, target, now = self._sensor, self._aim.saturation, shutter.longest(self._sensor.size.height)
-        values = counts.reshape(-1)[self._samples]
-        shares = np.cumsum(values >= sensor.full_scale) / np.arange(1, len(values) + 1)
+        values, white = counts.reshape(-1)[self._samples], self._meter.measure(counts, shutter, follows=True)
+        shares = np.cumsum(values >= white) / np.arange(1, len(values) + 1)
         if target / _DEAD_BAND <= shares[-1] <= target * _DEAD_BAND:
             return now
         if shares[-1] < target:
             level = (float(np.quantile(values, 1 - target)) - sensor.black_level) / (
-                sensor.full_scale - sensor.black_level
+                white - sensor.black_level
             )
             return now / max(level, 1 / _LARGEST_STEP)
         fitting = self._rows[_LEAST_SAMPLES:][shares[_LEAST_SAMPLES:] <= target]

@@ -20,8 +20,8 @@ _SIGNIFICANT = 18.0
 _HARMFUL = 0.002
 """What the flicker adds to a sample's variance, as a share of the noise's."""
 _MOST_TONES = 8
-_FASTEST_IF_RESAMPLED = 1 / 8
-"""In cycles a row. What a correction of drift leaves over repeats with the fibres' rows, like a fast lamp."""
+_FASTEST_IF_INEXACT = 1 / 8
+"""In cycles a row. Spots that are not quite as calibrated repeat with the fibres' rows, like a fast lamp."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +45,16 @@ class _Rows:
 
 
 def flicker_frequency(
-    readings: Readings, exposures: Array, shutter: Shutter, *, is_resampled: bool
+    readings: Readings, exposures: Array, shutter: Shutter, *, is_exact: bool
 ) -> float | None:
-    """In hertz, if there is any that harms the picture. Above half the rows' rate it is an alias."""
+    """In hertz, if there is any that harms the picture. Above half the rows' rate it is an alias.
+
+    `is_exact` says that the spots are just as calibrated.
+    """
     if not shutter.line_time or len(exposures) <= 4 * _LEAST_CYCLES:
         return None
     rows = _Rows.of(readings, exposures)
-    cycles, power = _strongest(rows.pulls, _FASTEST_IF_RESAMPLED if is_resampled else 0.5)
+    cycles, power = _strongest(rows.pulls, 0.5 if is_exact else _FASTEST_IF_INEXACT)
     harm = 2 * power / (rows.weights.sum() * readings.rows.size + 1e-30)
     # An unsettled picture leaves power at both ends of the band: a slope, and the colours of alternate rows.
     is_inside = _LEAST_CYCLES < cycles * len(exposures) < len(exposures) / 2 - _LEAST_CYCLES

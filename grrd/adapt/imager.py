@@ -1,28 +1,29 @@
 """From a raw frame to a picture, with the corrections that the frame calls for, and a verdict on it."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from grrd.adapt.assessment import Assessment, Fault
-from grrd.adapt.background import BackgroundMeter
 from grrd.adapt.drifted import drifted
+from grrd.adapt.error import ErrorEstimator
 from grrd.adapt.evidence import DriftEvidence
 from grrd.adapt.fit import Fit
 from grrd.adapt.flicker import bent_ramp, flicker_frequency
 from grrd.adapt.probe import Probe, Readings
-from grrd.adapt.ramp import is_shuffled, ramp_fault
+from grrd.adapt.ramp import ramp_fault
 from grrd.adapt.registration import Registration
+from grrd.adapt.white import WhiteMeter
 from grrd.arrays import Counts, Picture
 from grrd.model.calibration import Calibration
 from grrd.model.choices import Backend, Preset
 from grrd.model.drift import NO_DRIFT, Drift
+from grrd.model.quality import pu21_error
 from grrd.model.sensor import Cfa
 from grrd.model.shutter import Shutter
 from grrd.solve.conditions import Conditions
 from grrd.solve.select import open_solver
-from grrd.solve.solver import new_picture
+from grrd.solve.solver import Explanation
 from grrd.solve.tiles import TileMatrix
 from grrd.solve.tiling import build_tiles
 
@@ -31,13 +32,17 @@ HARMFUL_DRIFT = 0.03
 
 _GLANCE_TILES, _SCRUTINY_TILES = 750, 16384
 """A frame in a stream gets a glance, and more only if that raises a doubt."""
+_WHITE_TILES = 8192
 _FLICKER_ROUNDS = 3
 _FLICKER_MEMORY = 30
 """Frames. Flicker shows only at some phases of the lamp, so it is sought with care for a while."""
+_EXACT_TAILS = 0.002**2
 _LARGE_DRIFT = 0.15
 _MOSTLY_SATURATED = 0.9
 _WILDEST_BLACK = 0.25
 """As a share of full scale."""
+_LEAST_ERRORS = dict.fromkeys((Fault.OTHER_HEAD, Fault.NO_RAMP, Fault.REVERSED_RAMP, Fault.OVEREXPOSED), 0.2)
+"""Such a picture has little to do with the scene, however smooth it is and however well it fits."""
 
 
 @dataclass(frozen=True)
@@ -60,21 +65,22 @@ class Imager:
         self.method, self.drift = method, drift
         self.calibration_id, self.sensor, self.scene = calibration.id, calibration.sensor, calibration.scene
         is_published = method.preset is Preset.PAPER
+        original = calibration
         if tiles is None or is_published:
             calibration = drifted(calibration, drift)
-        self.tiles = tiles = tiles or build_tiles(calibration)
+        self.tiles = tiles = tiles or build_tiles(calibration, like=original)
         # The published solver leaves much unexplained on a sound head, so `live` judges its frames.
         solver = partial(open_solver, calibration, backend=method.backend, smoothing=method.smoothing)
         self._published = solver(Preset.PAPER) if is_published else None
         self._solver = solver(Preset.LIVE if is_published else method.preset, tiles=tiles)
         self.backend = self._solver.backend
-        self._meter, self._probe = BackgroundMeter(tiles, calibration), Probe(tiles, calibration)
+        self._white, self._probe = WhiteMeter(tiles, self.sensor, _WHITE_TILES), Probe(tiles, calibration)
+        self._errors = ErrorEstimator(tiles, self.scene)
         self._registration = Registration(tiles, self.sensor)
-        self._is_shuffled = is_shuffled(tiles, self.scene.width)
         self.sees_drift = tiles.is_redundant and self.sensor.cfa is not Cfa.RGB
         self._turn = self._wary_of_flicker = 0
         self._ramp_fault: Fault | None = None
-        self._compile_kernels()
+        self._probe.compile()
 
     def develop(
         self, counts: Counts, shutter: Shutter, picture: Picture, *, follows: bool = False
@@ -84,18 +90,26 @@ class Imager:
         self._turn = self._turn + 1 if follows else 0
         self._wary_of_flicker = max(self._wary_of_flicker - 1, 0) if follows else 0
         self._ramp_fault = self._ramp_fault if follows else None
-        conditions = Conditions(self._meter.measure(counts, shutter.exposures(rows)))
-        saturated = self._solver.solve(counts, shutter, picture, follows=follows, conditions=conditions)
+        white = self._white.measure(counts, shutter, follows=follows)
+        conditions = Conditions(white)
+
+        def solve(*, follows: bool) -> tuple[float, Explanation]:
+            solution = self._solver.solve(counts, shutter, picture, follows=follows, conditions=conditions)
+            assert solution.explanation is not None
+            return solution.saturated, solution.explanation
+
+        saturated, explanation = solve(follows=follows)
 
         def read(tiles: int) -> Readings:
             exposures = conditions.exposures(shutter, rows)
-            return self._probe.read(counts, exposures, conditions.background, picture, tiles, self._turn)
+            return self._probe.read(counts, exposures, white, explanation, tiles, self._turn)
 
         def find_flicker() -> float | None:
             exposures = conditions.exposures(shutter, rows)
             if not self.tiles.is_redundant:
                 return None
-            return flicker_frequency(readings, exposures, shutter, is_resampled=bool(self.drift))
+            is_exact = not self.drift and explanation.levels.tails < _EXACT_TAILS
+            return flicker_frequency(readings, exposures, shutter, is_exact=is_exact)
 
         is_careful = not follows or self._wary_of_flicker > 0 or self._ramp_fault is not None
         readings = read(_SCRUTINY_TILES if is_careful else _GLANCE_TILES)
@@ -110,30 +124,50 @@ class Imager:
             self._wary_of_flicker = _FLICKER_MEMORY
             ramp = bent_ramp(readings, conditions.exposures(shutter, rows), shutter)
             conditions = replace(conditions, bent_ramp=ramp)
-            self._solver.solve(counts, shutter, picture, follows=True, conditions=conditions)
+            explanation = solve(follows=True)[1]
             readings = read(_SCRUTINY_TILES)
             fit = Fit.of(readings)
 
+        error = self._errors.estimate(picture, explanation, readings)
         if self._published is not None:
-            self._published.solve(counts, shutter, picture)
-        background = conditions.background
-        stray = float(background.stray[::8, ::8].mean()) * shutter.longest(rows)
-        found = Assessment(saturated, fit.misfit, float(background.black.mean()), stray, self.drift, flicker)
-        return self._diagnosed(found, fit, readings, counts, shutter)
+            own = picture.copy()
+            self._published.solve(counts, shutter, picture, conditions=conditions)
+            error = math.hypot(error, pu21_error(picture, own))
+        background = explanation.background
+        found = Assessment(
+            saturated=saturated,
+            misfit=fit.misfit,
+            error=error,
+            black=float(background.black.mean()),
+            white=white,
+            stray=float(background.stray[::8, ::8].mean()) * shutter.longest(rows),
+            halo=float(explanation.halo.sum()),
+            drift=self.drift,
+            flicker=flicker,
+        )
+        return self._diagnosed(found, fit, readings, counts, shutter, knows_black=background.is_measured)
 
     def _diagnosed(
-        self, found: Assessment, fit: Fit, readings: Readings, counts: Counts, shutter: Shutter
+        self,
+        found: Assessment,
+        fit: Fit,
+        readings: Readings,
+        counts: Counts,
+        shutter: Shutter,
+        *,
+        knows_black: bool,
     ) -> Assessment:
         def with_fault(fault: Fault, offset: Drift | None = None) -> Assessment:
             # Any fault can look like flicker.
-            return replace(found, fault=fault, offset=offset, flicker=None)
+            error = max(found.error, _LEAST_ERRORS.get(fault, 0))
+            return replace(found, fault=fault, offset=offset, flicker=None, error=error)
 
         if found.saturated > _MOSTLY_SATURATED:
             return with_fault(Fault.OVEREXPOSED)
         exposures = shutter.exposures(self.sensor.size.height)
-        if self._is_shuffled:
+        if self.tiles.is_shuffled:
             self._ramp_fault = ramp_fault(
-                readings, exposures, self.sensor, self._ramp_fault, knows_black=not self._meter.is_blind
+                readings, exposures, self.sensor, found.white, self._ramp_fault, knows_black=knows_black
             )
         if self._ramp_fault:
             return with_fault(self._ramp_fault)
@@ -150,9 +184,3 @@ class Imager:
         if evidence and evidence.beyond(HARMFUL_DRIFT):
             return replace(with_fault(Fault.DRIFT), evidence=evidence)
         return with_fault(Fault.MISFIT) if is_poor else replace(found, evidence=evidence)
-
-    def _compile_kernels(self) -> None:
-        """A compiler at work in a frame would look like a hang to the watchdog."""
-        counts, exposures = self.sensor.new_frame(), np.ones(self.sensor.size.height)
-        background = self._meter.measure(counts, exposures)
-        self._probe.read(counts, exposures, background, new_picture(self.scene), 1, 0)

@@ -8,15 +8,16 @@ import numpy as np
 from grrd.arrays import Array, Counts, Floats, Picture
 from grrd.model.calibration import Calibration
 from grrd.model.drift import from_middle
-from grrd.solve.conditions import Background
+from grrd.solve.conditions import NO_BACKGROUND, Background
 from grrd.solve.cpu.jit import at, inline, kernel
 from grrd.solve.cpu.simd import (
     Lanes,
     at_least,
     load,
     load_halves,
-    loader,
+    load_quad,
     prefetch,
+    repeated,
     shuffler,
     splat,
     sqrt,
@@ -25,11 +26,12 @@ from grrd.solve.cpu.simd import (
 )
 from grrd.solve.engine import in_float32
 from grrd.solve.noise import SampleModel, Trust
+from grrd.solve.solver import Explanation
 from grrd.solve.tiles import LANES, TileMatrix, Tiles, padded_width
 
 RESIDUAL, PREDICTED, ACROSS, DOWN, USED, MEASURED = range(6)
 
-_EXPECTED_MISMATCH = 0.015
+_EXPECTED = Trust(mismatch=0.015, halo_error=0.25)
 # Samples are left out by their prediction, as leaving out only those that clipped would bias the rest.
 _NEARLY_SATURATED = 0.85
 _GOLDEN = 0.6180339887
@@ -44,18 +46,19 @@ _SITES = sorted(((row, column) for row in range(4) for column in range(4)), key=
 # A lane at the tile's edge is its own neighbour on both sides, which leaves it no slope.
 _left, _right = (shuffler(*(_lane(r, c + way * (0 < c < 3)) for r, c in _SITES)) for way in (-1, 1))
 _above, _below = (shuffler(*(_lane(r + way * (0 < r < 3), c) for r, c in _SITES)) for way in (-1, 1))
-_load_quad, _repeat_quad = loader(4), shuffler(*list(range(4)) * 4)
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
     values: Floats
     """(tiles, 6, 16). In units of the noise, and 0 where a sample is not `USED`: the `RESIDUAL`, the fibres'
-    light as `PREDICTED`, and its slope `ACROSS` and `DOWN`. `MEASURED` is in counts above the background."""
+    light as `PREDICTED`, and its slope `ACROSS` and `DOWN`. `MEASURED` is in counts above the stray light."""
     rows: Array
     """(tiles, 16)."""
     places: Array
     """(tiles): `x + iy` from the sensor's middle, in radii of the rim."""
+    tiles: Array
+    """(tiles): their numbers."""
 
     @cached_property
     def products(self) -> Floats:
@@ -72,7 +75,7 @@ class Readings:
 
 class Probe:
     def __init__(self, matrix: TileMatrix, calibration: Calibration) -> None:
-        self._matrix, shape = matrix, matrix.shape
+        self._matrix, self._sensor, shape = matrix, calibration.sensor, matrix.shape
         size, strips = calibration.sensor.size, matrix.tiles.strips
         self._by_strip = np.argsort(strips, kind="stable").astype(np.uint32)
         self._lengths = np.bincount(strips)[np.bincount(strips) > 0, None]
@@ -80,17 +83,23 @@ class Probe:
         rows, columns = shape.corners(matrix.tiles, size)
         self._places = from_middle(columns + 1j * rows + 1.5 + 1.5j, size).astype(np.complex64)
         self._strip_rows = shape.strip_rows(size.height)
-        colours = shape.quad_colours * np.array(calibration.channel_gains) * matrix.typical_total
+        colours = shape.quad_colours * matrix.typical_total
         self._mix = np.ascontiguousarray(np.tile(colours.T, 4), np.float32)
-        model = SampleModel.of(calibration.sensor).with_trust(Trust(_EXPECTED_MISMATCH))
-        self._model = in_float32(model)
+        self._model = SampleModel.of(calibration.sensor).with_trust(_EXPECTED)
+
+    def compile(self) -> None:
+        """A compiler at work in a frame would look like a hang to the watchdog."""
+        frame, floats = self._sensor.new_frame().reshape(-1), np.zeros((0, 4), np.float32)
+        self._compare(
+            np.zeros(0, np.uint32), 1, frame, floats, NO_BACKGROUND, floats, np.zeros((1, 1, 3), np.float32)
+        )
 
     def read(
         self,
         counts: Counts,
         exposures: Array,
-        background: Background,
-        picture: Picture,
+        white: int,
+        explanation: Explanation,
         tiles: int,
         turn: int,
     ) -> Readings:
@@ -100,15 +109,29 @@ class Probe:
         spacing = np.maximum(self._lengths / len(steps), 1)
         ranks = ((steps + offsets) * spacing).astype(np.int64)
         chosen = self._by_strip[(self._firsts + ranks)[ranks < self._lengths]]
-        rows = self._strip_rows[self._matrix.tiles.strips[chosen]]
+        strips, background = self._matrix.tiles.strips[chosen], explanation.background
+        rows, halo = self._strip_rows[strips], explanation.halo_at(strips, self._matrix.tiles.columns[chosen])
+        seconds = exposures.astype(np.float32)[rows]
+        values = self._compare(chosen, white, counts, seconds, background, halo, explanation.fitted)
+        return Readings(values, rows, self._places[chosen], chosen)
+
+    def _compare(
+        self,
+        chosen: Array,
+        white: int,
+        counts: Counts,
+        seconds: Floats,
+        background: Background,
+        halo: Floats,
+        picture: Picture,
+    ) -> Floats:
         frame = counts.reshape(-1).view()
         frame.flags.writeable = False  # Numba would compile once for each kind of array.
-        values = _compare(
-            self._matrix.tiles, chosen, self._matrix.shape.sample_offsets, self._mix, self._model,
-            frame, exposures.astype(np.float32)[rows], background.black, background.stray,
-            picture, padded_width(picture.shape[1]),
+        return _compare(  # type: ignore[no-any-return]
+            self._matrix.tiles, chosen, self._matrix.shape.sample_offsets, self._mix,
+            in_float32(self._model.with_white(white)), frame, seconds, background.black, background.stray,
+            halo, picture, padded_width(picture.shape[1]),
         )  # fmt: skip
-        return Readings(values, rows, self._places[chosen])
 
 
 @inline
@@ -127,6 +150,7 @@ def _compare(
     exposures: Floats,
     black: Floats,
     stray: Floats,
+    halo: Floats,
     picture: Picture,
     pitch: int,
 ) -> Floats:
@@ -158,23 +182,25 @@ def _compare(
             load(mix, 16),
             load(mix, 32),
         )
-        floor, glare = _load_quad(black, 0), _load_quad(stray, 4 * at(tiles.cells, tile))
-        background = _repeat_quad(floor, floor) + seconds * _repeat_quad(glare, glare)
+        floor, glare = load_quad(black, 0), load_quad(stray, 4 * at(tiles.cells, tile))
+        background, glow = (
+            repeated(floor) + seconds * repeated(glare),
+            seconds * repeated(load_quad(halo, 4 * index)),
+        )
         exposure, raw = seconds * tiles.gains[tile], load(samples, 0)
         light = (red * reds + green * greens + blue * blues) * exposure
         measured = where_below(raw, 0.5, model.zero_stands_for, raw - model.black_level) - background
         lit = where_below(0.0, load_halves(tiles.totals, tile * LANES), 1.0, 0.0)
-        level = at_least(light + background, 0.0)
+        level = at_least(light + background + glow, 0.0)
         used = where_below(raw, model.saturates_at, lit, 0.0)
         used = where_below(level, _NEARLY_SATURATED * model.saturated_bound, used, 0.0)
         level = where_below(0.0, used, level, 0.0)
-        scale = used / sqrt(
-            model.dark_variance + level * (model.shot_variance + level * model.mismatch_variance)
-        )
+        variance = model.dark_variance + level * (model.shot_variance + level * model.mismatch_variance)
+        scale = used / sqrt(variance + model.halo_variance * glow * glow)
         slopes = _slopes(red, reds), _slopes(green, greens), _slopes(blue, blues)
 
         place = index * 6 * LANES
-        store(values, place + RESIDUAL * LANES, (measured - light) * scale)
+        store(values, place + RESIDUAL * LANES, (measured - light - glow) * scale)
         store(values, place + PREDICTED * LANES, light * scale)
         store(
             values,

@@ -6,7 +6,6 @@ from grrd.adapt.assessment import Fault
 from grrd.adapt.probe import MEASURED, Readings
 from grrd.arrays import Array
 from grrd.model.sensor import Sensor
-from grrd.solve.tiles import TileMatrix, padded_width
 
 _END_SHARE = 5
 """The first and the last fifth of the tiles are compared."""
@@ -16,17 +15,14 @@ _REVERSED = 1.3
 _LEAST_LIGHT, _LEAST_LIGHT_IF_BLIND = 0.15, 4.0
 
 
-def is_shuffled(matrix: TileMatrix, scene_width: int) -> bool:
-    """Whether a tile's row tells nothing of where in the scene it looks."""
-    tiles, step = matrix.tiles, 1 + len(matrix.tiles.strips) // 4096
-    places = np.divmod(tiles.points[tiles.starts[:-1:step]] // 4, padded_width(scene_width))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        correlations = np.corrcoef([tiles.strips[::step], *places])[0, 1:] if len(places[0]) > 64 else 1
-    return bool(np.all(np.abs(correlations) < 0.3))
-
-
 def ramp_fault(
-    readings: Readings, exposures: Array, sensor: Sensor, before: Fault | None, *, knows_black: bool
+    readings: Readings,
+    exposures: Array,
+    sensor: Sensor,
+    white: int,
+    before: Fault | None,
+    *,
+    knows_black: bool,
 ) -> Fault | None:
     """Scaled to the first rows' exposures, the last rows should look like them, if both clip alike.
 
@@ -37,7 +33,7 @@ def ramp_fault(
         return None
     first, last = readings.values[:count, MEASURED], readings.values[-count:, MEASURED]
     ratios = (exposures[readings.rows[:count, 0]] / exposures[readings.rows[-count:, 0]]).astype(np.float32)
-    ceiling = np.float32(0.9 * (sensor.full_scale - sensor.black_level))
+    ceiling = np.float32(0.9 * (white - sensor.black_level))
     seen = np.minimum(first, ceiling * ratios[:, None]).mean(axis=1)
     expected = np.minimum(last, ceiling).mean(axis=1) * ratios
     excess = seen - _TOO_BRIGHT * expected

@@ -1,6 +1,7 @@
 """The daemon's replies, for people."""
 
 import json
+import math
 from typing import Any
 
 from grrd.model.drift import Drift
@@ -20,6 +21,8 @@ def status_lines(status: dict[str, Any]) -> list[str]:
         steering = "automatic" if status["auto_exposure"] else "fixed"
         rows["exposure"] = f"t0 {_time(status['t0'])}, line time {_time(status['line_time'])} ({steering})"
         rows["saturated"] = f"{status['saturated']:.1%}"
+        if error := status.get("picture_error"):
+            rows["quality"] = f"about {-20 * math.log10(error):.0f} dB, by its own estimate"
         rows["misfit"] = f"{status['misfit']:.2f} times the noise"
         rows["drift"] = str(Drift(**status["drift"]))
     if status["calibration"]:

@@ -44,6 +44,12 @@ class Frame:
         """Since the exposure began. Between two machines it is only as good as their clocks."""
         return (time.time_ns() - self.time_ns) / 1e9
 
+    @property
+    def error(self) -> float | None:
+        """grrd's estimate of the picture's RMS error: 0.01 is 40 dB. Release 0.1.0 sends none."""
+        error: float | None = self.metadata.get("error")
+        return error
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.pixels, dtype, copy=copy)
 

@@ -164,9 +164,9 @@ def _open_simulated(
     picture = None if settings.scene is None else read_picture(settings.scene)
     report("building a simulated head")
     if calibration is None:
-        head, calibration = synthesise(load_recipe("bundle", scene=DEMO_SCENE))
+        head, calibration = synthesise(load_recipe("field", scene=DEMO_SCENE))
     else:
         head = SimulatedHead.behind(calibration)
-    scene = Endoscope(head.scene) if picture is None else PannedPicture(picture, head.scene)
+    scene = Endoscope(head.view) if picture is None else PannedPicture(picture, head.view)
     shutter = settings.first_shutter(head.shutter, head.sensor.size.height)
     return calibration, SimulatedCamera(head, scene, shutter, Faults.parse(settings.faults)), head.shutter

@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 _RATE_FRAMES = 16
 _LINGERS = 1.0
 """Seconds. What shows in only some frames is reported steadily, and no status message misses it."""
-_OF_THE_LAST_FRAME = "t0", "line_time", "saturated", "misfit", "fault", "drift", "black", "stray", "flicker"
+_OF_THE_LAST_FRAME = (
+    "t0", "line_time", "saturated", "misfit", "picture_error", "fault", "drift", "black", "white_level",
+    "stray", "halo", "flicker",
+)  # fmt: skip
 
 
 class Status:
@@ -48,7 +51,9 @@ class Status:
         if found.flicker or now > self._flicker_at + _LINGERS:
             self._flicker, self._flicker_at = found.flicker, now
         lingering = {"fault": self._fault and self._fault.value, "flicker": self._flicker}
-        self._last_frame = {"t0": shutter.t0, "line_time": shutter.line_time} | found.facts() | lingering
+        facts = found.facts() | lingering
+        facts["picture_error"] = facts.pop("error")  # In a reply, `error` tells why a request failed.
+        self._last_frame = {"t0": shutter.t0, "line_time": shutter.line_time} | facts
 
     @property
     def condition(self) -> tuple[str, str]:

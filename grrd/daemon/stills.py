@@ -32,7 +32,7 @@ def white_gains(job: Job) -> Triple:
     if fault := job.assessed["fault"]:
         raise GrrdError(f"the picture is not to be trusted ({fault}), so the white balance stays")
     sensor = job.head.sensor
-    if np.percentile(job.frame.counts[::3, ::3], 99) < sensor.black_level + sensor.full_scale / 16:
+    if np.percentile(job.frame.counts[::3, ::3], 99) < sensor.black_level + sensor.span / 16:
         raise GrrdError("the picture is too dark for a white balance; light a white target")
     return gains_for_white(picture)
 

@@ -15,6 +15,8 @@ from grrd.model.sensor import Sensor
 from grrd.model.size import Size
 
 MAX_POINTS = 2**24
+HALO_SIGMAS = 3, 6, 12, 25, 50
+"""The widths of the halo's scales, in sites. For `rgb` they are half as large."""
 
 
 def _now() -> str:
@@ -63,6 +65,8 @@ class Calibration:
     """For `rgb`, whose three samples share a row of `P`: a factor on that row for each."""
     entry_error: float = 0.0
     """The standard deviation of a faint entry of `P`. Beside a highlight it outweighs the noise."""
+    halo: tuple[float, ...] = ()
+    """If it was measured: for each of `HALO_SIGMAS`, the light that is spread so far, over that in `P`."""
 
     def __post_init__(self) -> None:
         check_geometry(self.sensor, self.scene, self.matrix.shape)
@@ -76,6 +80,8 @@ class Calibration:
             raise InputError(f"the channels' gains must be 0.001 to 1000, not {self.channel_gains}")
         if not 0 <= self.entry_error < math.inf:
             raise InputError(f"the entries' error must be 0 or more, not {self.entry_error}")
+        if len(self.halo) not in (0, len(HALO_SIGMAS)) or not all(0 <= share <= 1 for share in self.halo):
+            raise InputError(f"the halo must be {len(HALO_SIGMAS)} shares from 0 to 1, not {self.halo}")
 
     def valid_rows(self, first: int = 0, stop: int | None = None) -> Sparse:
         """`P` for the sensor rows `first..stop`, without the entries of invalid sites."""

@@ -21,7 +21,8 @@ from grrd.model.sensor import Cfa, Sensor
 from grrd.model.size import Size
 
 FORMAT = "grrd-calibration"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 has no white level and no halo."""
 
 _DTYPES = {
     "invalid_sites": "<i4",
@@ -81,6 +82,8 @@ def with_content_id(calibration: Calibration) -> Calibration:
     measured = calibration.outside_points.tolist(), calibration.channel_gains, calibration.entry_error
     if measured != ([], (1, 1, 1), 0):
         digest.update(repr(measured).encode())
+    if calibration.halo:
+        digest.update(repr(calibration.halo).encode())
     return replace(calibration, id=digest.hexdigest())
 
 
@@ -158,6 +161,7 @@ def _header(calibration: Calibration) -> dict[str, Any]:
             "cfa": sensor.cfa.value,
             "bits": sensor.bits,
             "black_level": sensor.black_level,
+            "white_level": sensor.white_level,
             "read_noise": sensor.read_noise,
             "electrons_per_count": None
             if math.isinf(sensor.electrons_per_count)
@@ -165,6 +169,7 @@ def _header(calibration: Calibration) -> dict[str, Any]:
         },
         "entry_error": calibration.entry_error,
         "channel_gains": calibration.channel_gains,
+        "halo": calibration.halo or None,
         "camera": asdict(calibration.camera),
         "origin": asdict(calibration.origin),
     }
@@ -173,7 +178,7 @@ def _header(calibration: Calibration) -> dict[str, Any]:
 def _parse(path: Path, file: Any) -> Calibration:
     header = json.loads(file["header"][()])
     facts, origin, camera = header["sensor"], header["origin"], header["camera"]
-    electrons = facts["electrons_per_count"]
+    electrons, white = facts["electrons_per_count"], facts.get("white_level")
     sensor = Sensor(
         Size(int(facts["width"]), int(facts["height"])),
         Cfa(facts["cfa"]),
@@ -181,6 +186,7 @@ def _parse(path: Path, file: Any) -> Calibration:
         float(facts["black_level"]),
         float(facts["read_noise"]),
         math.inf if electrons is None else float(electrons),
+        None if white is None else int(white),
     )
     scene = Size(int(header["scene"]["width"]), int(header["scene"]["height"]))
     check_geometry(sensor, scene, (len(file["P/indptr"]) - 1, scene.area))
@@ -196,5 +202,6 @@ def _parse(path: Path, file: Any) -> Calibration:
         outside_points=file["outside_points"][:],
         channel_gains=(red, green, blue),
         entry_error=float(header["entry_error"]),
+        halo=tuple(map(float, header.get("halo") or ())),
         camera=CameraFacts(camera["serial"], float(camera["black_level"])),
     )

@@ -85,7 +85,9 @@ def _spoiled(head: SimulatedHead, faults: Faults) -> SimulatedHead:
         new = random.choice(sensor.size.area, round(faults.hot * sensor.size.area), replace=False)
         head = replace(head, hot_sites=np.union1d(head.hot_sites, new))
     if faults.stuck:
-        head = replace(head, stuck_sites=random.choice(sensor.size.area, round(faults.stuck * sensor.size.area)))
+        head = replace(
+            head, stuck_sites=random.choice(sensor.size.area, round(faults.stuck * sensor.size.area))
+        )
     if faults.black or faults.white is not None:
         white = sensor.white_level if faults.white is None else faults.white
         sensor = replace(sensor, black_level=sensor.black_level + faults.black, white_level=white)

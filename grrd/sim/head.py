@@ -140,7 +140,9 @@ class SimulatedHead:
     def flux(self, radiance: Picture) -> Floats:
         """Counts per second at every sample, in the shape of a frame."""
         points = radiance.reshape(-1, 3)
-        sight = self.fine_sight if self.fine_sight is not None and len(points) > self.scene.area else self.sight
+        sight = (
+            self.fine_sight if self.fine_sight is not None and len(points) > self.scene.area else self.sight
+        )
         if self.sensor.cfa is Cfa.RGB:
             flux = self.spots @ (sight @ points)
         elif self.sensor.cfa is Cfa.MONO:

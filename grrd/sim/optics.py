@@ -57,7 +57,9 @@ def build_optics(recipe: Recipe, random: np.random.Generator) -> Optics:
 
 def pooling(scene: Size, detail: int) -> Sparse:
     """(pixels, points): 1 where a pixel of the finer view lies in a point."""
-    rows, columns = np.indices((detail * scene.height, detail * scene.width), np.int32).reshape(2, -1) // detail
+    rows, columns = (
+        np.indices((detail * scene.height, detail * scene.width), np.int32).reshape(2, -1) // detail
+    )
     parts = np.ones(len(rows), np.float32), rows * scene.width + columns, np.arange(len(rows) + 1)
     return sparse.csr_array(parts, shape=(len(rows), scene.area))
 

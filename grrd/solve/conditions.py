@@ -19,14 +19,17 @@ class Background:
     """In counts above the calibration's black level."""
     stray: Floats = field(default_factory=lambda: np.zeros((*STRAY_GRID, 4), np.float32))
     """In counts per second."""
+    is_measured: bool = True
+    """It takes sites that no fibre lights."""
 
 
-NO_BACKGROUND = Background()
+NO_BACKGROUND, UNKNOWN_BACKGROUND = Background(), Background(is_measured=False)
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    background: Background = NO_BACKGROUND
+    white: int | None = None
+    """The level at which the frame saturates, where that is below the calibration's."""
     bent_ramp: Array | None = None
     """Each row's true exposure, in seconds of the lamp's mean light, where the shutter's does not hold."""
 

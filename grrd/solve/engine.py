@@ -1,11 +1,10 @@
 """All that a back end must offer to `live` and `best`."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from grrd.arrays import Counts, Floats, Picture
+from grrd.arrays import Array, Counts, Floats, Picture
 from grrd.solve.motion import Carry
 from grrd.solve.noise import SampleModel
 from grrd.solve.schedule import Step
@@ -36,14 +35,11 @@ class Engine(Protocol):
     @property
     def backend(self) -> str: ...
 
-    def load(self, counts: Counts, exposure: Exposure, saturates_at: float) -> None:
+    def load(self, counts: Counts, saturates_at: float) -> None:
         """Take a frame that has passed `Sensor.as_counts`."""
 
-    def perform(self, routine: Callable[[], None], picture: Picture) -> Outcome:
-        """Run a routine of the operations below, and write the estimate's radiance to `picture`.
-
-        A routine makes the same calls every time, so an engine may record it once and replay it.
-        """
+    def expose(self, exposure: Exposure) -> None:
+        """Take its conditions. They may change between two steps."""
 
     def glimpse(self, model: SampleModel) -> None:
         """Make a rough picture of the frame, `A' w b / A' w A 1`, and keep the one before."""
@@ -53,8 +49,22 @@ class Engine(Protocol):
     def start_from_last(self, carry: Carry) -> None:
         """Start from the estimate, moved and changed as the last two glimpses tell."""
 
-    def iterate(self, model: SampleModel, step: Step) -> None:
-        """One pass over `P`, the prior's step, and the momentum."""
+    def spread(self) -> None:
+        """Blur the flux of `ahead` at each of the halo's scales."""
+
+    def blurred_at(self, rows: Array, columns: Array) -> Floats:
+        """(tiles, scales, 4): what was last spread, at these rows and columns of tiles."""
+
+    def predict(self, tiles: Array) -> Floats:
+        """(tiles, 2, 16): the blocks of these tiles times `ahead`, and times its contrast."""
+
+    def iterate(self, model: SampleModel, halo: Floats, step: Step) -> None:
+        """One pass over `P` with these shares of the halo's scales, the prior's step, and the momentum."""
+
+    def outcome(self) -> Outcome: ...
+
+    def read(self, logs: Picture, curvature: Picture) -> None:
+        """Write the estimate, and how firmly the data held it in the last step."""
 
 
 def in_float32(numbers: Numbers) -> Numbers:

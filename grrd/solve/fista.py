@@ -2,9 +2,11 @@
 
 With `A = S P`, weights `w` from the noise model, and `z = log(1 + x)`, each step is
 
-    g = A' w (b - A x),   d = A' w A (x + 1)             one pass over P
+    g = A' w (b - A x - halo),   d = A' w A (x + 1)      one pass over P
     z = argmin  1/2 d (x + 1) (z - ahead - log(1 + g / d))^2 + prior(z)
     ahead = z + momentum (z - last z)
+
+Between steps, the noise model's levels, the halo and the stray light are fitted to the residuals.
 """
 
 import math
@@ -12,13 +14,18 @@ from enum import Enum, auto
 
 import numpy as np
 
-from grrd.arrays import Counts, Picture
-from grrd.model.sensor import Cfa, Sensor
+from grrd.arrays import Array, Counts, Floats, Picture
+from grrd.model.calibration import Calibration
+from grrd.model.sensor import Cfa
 from grrd.model.shutter import Shutter
-from grrd.solve.conditions import IDEAL, STRAY_GRID, Conditions
+from grrd.solve.background import BackgroundMeter
+from grrd.solve.conditions import IDEAL, NO_BACKGROUND, STRAY_GRID, Conditions
 from grrd.solve.engine import Engine, Exposure
+from grrd.solve.finish import Finish
+from grrd.solve.levels import Survey
 from grrd.solve.noise import SampleModel
-from grrd.solve.schedule import Plan, Step
+from grrd.solve.schedule import Plan, Step, Work
+from grrd.solve.solver import Explanation, Solution, new_picture
 from grrd.solve.tiles import LANES, TileMatrix
 
 
@@ -30,13 +37,16 @@ class Effort(Enum):
 
 
 class FistaSolver:
-    def __init__(self, engine: Engine, matrix: TileMatrix, sensor: Sensor, plan: Plan) -> None:
-        self.backend = engine.backend
-        self._engine, self._sensor, self._plan = engine, sensor, plan
+    def __init__(self, engine: Engine, matrix: TileMatrix, calibration: Calibration, plan: Plan) -> None:
+        self.backend, self.plan, self._engine = engine.backend, plan, engine
+        self._sensor = sensor = calibration.sensor
         self._typical_total, self._lit_samples = matrix.typical_total, matrix.lit_samples
-        self._model = SampleModel.of(sensor, matrix.entry_error, matrix.is_redundant)
+        self._calibrated_model = SampleModel.of(sensor, matrix.entry_error, matrix.is_redundant)
+        self._survey, self._meter = Survey(matrix, calibration.halo), BackgroundMeter(matrix, calibration)
+        self._finish, self._curvature = Finish(calibration.scene), new_picture(calibration.scene)
         self._strip_rows = matrix.shape.strip_rows(sensor.size.height)
         self._stray = np.empty((math.prod(STRAY_GRID), 4), np.float32)
+        self._background = NO_BACKGROUND
         self._last_shutter: Shutter | None = None
         self.effort = Effort.COLD
         """What the last frame took."""
@@ -49,50 +59,87 @@ class FistaSolver:
         *,
         follows: bool = False,
         conditions: Conditions = IDEAL,
-    ) -> float:
-        engine, plan, exposure = self._engine, self._plan, self._exposure(shutter, conditions)
-        engine.load(self._sensor.as_counts(counts), exposure, self._model.saturates_at)
-        if follows and plan.warm and shutter == self._last_shutter:
-            self.effort, outcome = Effort.WARM, engine.perform(self._follow, picture)
-            if outcome.unsettled_values > plan.cut * picture.size:
-                self.effort, outcome = Effort.RESTARTED, engine.perform(self._restart, picture)
-            elif outcome.unsettled_values > plan.most_unsettled * picture.size:
-                self.effort, outcome = Effort.SETTLED, engine.perform(self._settle, picture)
+    ) -> Solution:
+        self._load(self._sensor.as_counts(counts), shutter, conditions)
+        if follows and self.plan.warm and shutter == self._last_shutter:
+            self.effort = self._follow(picture.size)
         else:
-            self.effort, outcome = Effort.COLD, engine.perform(self._start, picture)
+            self.effort = self._start()
         self._last_shutter = shutter
+
+        # The last step's residuals tell how far to soften the picture, and what the next frame inherits.
+        self._survey.refit(self._engine, self._exposure, self._model)
+        survey, finish, unit = self._survey, self._finish, self._exposure.unit
+        self._engine.read(finish.logs, self._curvature)
+        finish.apply(unit, self.plan.softening, survey.levels.detail, picture)
         if self._sensor.cfa is Cfa.MONO:
             picture[..., 0] = picture[..., 2] = picture[..., 1]  # They differ by rounding alone.
-        return outcome.saturated_samples / self._lit_samples
+        explanation = Explanation(
+            finish.fitted, self._curvature, unit, survey.levels, self._background, survey.halo, self._halo_at
+        )
+        return Solution(self._engine.outcome().saturated_samples / self._lit_samples, explanation)
 
-    def _start(self) -> None:
-        self._glimpse()
-        self._restart()
+    def _load(self, counts: Counts, shutter: Shutter, conditions: Conditions) -> None:
+        rows = self._sensor.size.height
+        self._counts, self._white = counts, conditions.white or self._sensor.white
+        self._model = self._calibrated_model.with_white(self._white)
+        self._exposures = conditions.exposures(shutter, rows)
+        self._per_second = math.sqrt(self._model.dark_variance) / shutter.longest(rows)
+        self._engine.load(counts, self._model.saturates_at)
+        self._survey.load(counts)
 
-    def _restart(self) -> None:
+    def _start(self) -> Effort:
+        self._survey.forget(self.plan.levels)
+        self._measure_background(None)
+        self._engine.glimpse(self._model.with_trust(self.plan.glimpse))
         self._engine.start_from_glimpse()
-        self._take(self._plan.cold)
+        self._take(self.plan.cold)
+        return Effort.COLD
 
-    def _follow(self) -> None:
-        self._glimpse()
-        self._engine.start_from_last(self._plan.carry)
-        self._take(self._plan.warm)
-
-    def _settle(self) -> None:
-        self._take(self._plan.settling)
-
-    def _glimpse(self) -> None:
-        self._engine.glimpse(self._model.with_trust(self._plan.glimpse))
+    def _follow(self, values: int) -> Effort:
+        engine, plan = self._engine, self.plan
+        self._expose()
+        engine.glimpse(self._model.with_trust(plan.glimpse))
+        engine.start_from_last(plan.carry)
+        engine.spread()
+        is_guide = self._survey.mismatch(engine, self._exposure, self._model) < plan.worst_start
+        if is_guide:
+            self._take(plan.warm)
+            is_guide = engine.outcome().unsettled_values <= plan.cut * values
+        if not is_guide:
+            engine.start_from_glimpse()
+            self._take(plan.restart)
+        is_settled = (
+            engine.outcome().unsettled_values
+            <= (plan.most_unsettled if is_guide else plan.most_unsettled_anew) * values
+        )
+        if not is_settled:
+            self._take(plan.settling)
+        return Effort.RESTARTED if not is_guide else Effort.WARM if is_settled else Effort.SETTLED
 
     def _take(self, steps: tuple[Step, ...]) -> None:
+        engine, survey = self._engine, self._survey
         for step in steps:
-            self._engine.iterate(self._model.with_trust(step.trust), step)
+            if Work.SPREAD in step.work:
+                engine.spread()
+            if Work.REFIT in step.work:
+                survey.refit(engine, self._exposure, self._model)
+            if Work.BACKGROUND in step.work:
+                self._measure_background(self._halo_at(*self._meter.places))
+            engine.iterate(self._model.with_trust(step.trust, survey.levels), survey.halo, step)
 
-    def _exposure(self, shutter: Shutter, conditions: Conditions) -> Exposure:
-        rows, background = self._sensor.size.height, conditions.background
-        per_second = math.sqrt(self._model.dark_variance) / shutter.longest(rows)
+    def _halo_at(self, rows: Array, columns: Array) -> Floats:
+        shares = self._survey.halo * np.float32(self._per_second)
+        return np.einsum("tsp,s->tp", self._engine.blurred_at(rows, columns), shares)  # type: ignore[no-any-return]
+
+    def _measure_background(self, halo: Floats | None) -> None:
+        self._background = self._meter.measure(self._counts, self._exposures, self._white, halo)
+        self._expose()
+
+    def _expose(self) -> None:
         strips = np.empty((len(self._strip_rows), 2, LANES), np.float32)
-        strips[:, 0] = (conditions.exposures(shutter, rows) * per_second)[self._strip_rows]
-        strips[:, 1] = np.tile(background.black, 4)
-        stray = np.divide(background.stray.reshape(-1, 4), np.float32(per_second), out=self._stray)
-        return Exposure(strips, stray, per_second / self._typical_total)
+        strips[:, 0] = (self._exposures * self._per_second)[self._strip_rows]
+        strips[:, 1] = np.tile(self._background.black, 4)
+        np.divide(self._background.stray.reshape(-1, 4), np.float32(self._per_second), out=self._stray)
+        self._exposure = Exposure(strips, self._stray, self._per_second / self._typical_total)
+        self._engine.expose(self._exposure)

@@ -1,4 +1,4 @@
-"""How far each sample is trusted."""
+"""How far each sample is trusted. docs/method.md gives the reasons for each term."""
 
 import math
 from typing import NamedTuple
@@ -7,78 +7,123 @@ import numpy as np
 
 from grrd.model.sensor import Sensor
 
-OUTLIER_MISMATCH = 0.03
-"""The relative error that the test for outliers allows for."""
-
-_OUTLIER_LIMIT, _DEAD_RATIO = 3.0, 6.0
 # In units of the dark noise.
 _BLACK_BELOW, _LIT_ABOVE = 3.0, 8.0
 _NEVER = 1e30
+
+
+class Levels(NamedTuple):
+    """How wrong the model is, as variances. `grrd.solve.levels` estimates them from the frames."""
+
+    gain: float = 0.0
+    """Of a sample, over its light squared."""
+    detail: float = 0.0
+    """Of what a fibre sees of a point, over that point's contrast squared."""
+    tails: float = 0.0
+    """Of a sample, over the square of the mean light around it."""
+    halo: float = 0.0
+    """Of a sample, over its halo squared."""
 
 
 class Trust(NamedTuple):
     """What a step allows for beyond the sensor's noise."""
 
     mismatch: float
-    """The model's relative error. Early steps allow more, since their estimate is still far off."""
+    """A relative error beside the levels. Early steps allow more, since their estimate is still far off."""
     saturated_weight: float = 1.0
     saturated_level: float = 1.0
-    """A saturated sample is taken to be at least this many times full scale."""
-    spots_outliers: bool = False
-    """It takes an estimate that is nearly right."""
-    dead_ratio: float = _DEAD_RATIO
+    """A saturated sample is taken to be at least this many times the white level."""
+    dead_ratio: float = 6.0
     """A lower one also drops some sound samples, which only a long solve makes up for."""
+    gain_factor: float = 0.0
+    """This and the next three are factors on the levels. A fibre's error is shared by all of its samples, and
+    the picture soaks up some of it, so it does more harm than its residuals show."""
+    detail_factor: float = 0.0
+    tail_factor: float = 0.0
+    halo_factor: float = 0.0
+    halo_error: float = 0.0
+    """Beside its level, since the few samples around a highlight hardly show in that."""
+    shared_detail: float = 0.0
+    predicted_share: float = 0.0
+    censoring: float = 0.0
+    outliers_below: float = 0.0
+    outliers_above: float = 0.0
+    outlier_sharing: float = 0.0
 
 
 class SampleModel(NamedTuple):
-    """With `b` in counts above black, a sample's variance is `dark + shot * b + mismatch * b^2`."""
+    """With `b` a sample's light in counts, `c` its detail, `n` the light near it and `h` its halo:
+
+    variance = dark + shot b + mismatch b^2 + detail c^2 + tail n^2 + halo h^2
+    """
 
     black_level: float
     dark_variance: float
     shot_variance: float
-    mismatch_variance: float
     zero_stands_for: float
     """What a raw 0 stands for, in counts above black: it holds all the noise that was clipped."""
     saturates_at: float
-    """Raw values above this are saturated. They count only while the prediction is below their bound."""
+    """Raw values above this are saturated. They only say that the light was above their bound."""
     saturated_bound: float
-    saturated_weight: float
     entry_variance: float
     """Of a faint entry of `P`, in the tiles' units. Every point of a sample's tile adds its share."""
     black_below: float
     lit_above: float
-    dead_ratio: float
+    dead_ratio: float = 0.0
     """A sample is dead if both the prediction and its tile's other samples expect more of it than
     `lit_above + dead_ratio * max(b - black_below, 0)`."""
-    outlier_limit: float
-    """A residual beyond this many times its noise plus its tile's mean loses its weight. 0 spares all."""
+    saturated_weight: float = 1.0
+    censoring: float = 0.0
+    """A bound still pulls a prediction that exceeds it by less than about `sqrt(censoring * variance)`."""
+    predicted_share: float = 0.0
+    """`b` is this much the predicted light, and else the measured, which alone would favour dark samples."""
+    mismatch_variance: float = 0.0
+    detail_variance: float = 0.0
+    tail_variance: float = 0.0
+    halo_variance: float = 0.0
+    shared_detail: float = 0.0
+    """The detail's variance grows by this share for each sample of the tile that it dominates."""
+    outliers_below: float = 0.0
+    outliers_above: float = 0.0
+    """With `s` the squared residual over the variance, a weight is divided by `1 + outliers s / typical`."""
+    outlier_sharing: float = 0.0
+    """`typical` is 1 plus this times the sum of `sqrt(s)` over the tile's other samples."""
 
     @classmethod
     def of(cls, sensor: Sensor, entry_error: float = 0.0, is_redundant: bool = False) -> "SampleModel":
-        threshold, dark_noise = sensor.full_scale - 0.5, math.sqrt(sensor.dark_variance)
+        dark_noise = math.sqrt(sensor.dark_variance)
         return cls(
             black_level=float(sensor.black_level),
             dark_variance=sensor.dark_variance,
             shot_variance=1 / sensor.electrons_per_count,
-            mismatch_variance=0.0,
             zero_stands_for=_mean_of_clipped(sensor) - sensor.black_level,
-            saturates_at=threshold,
-            saturated_bound=threshold - sensor.black_level,
-            saturated_weight=1.0,
+            saturates_at=sensor.white - 0.5,
+            saturated_bound=sensor.span - 0.5,
             entry_variance=entry_error**2,
             black_below=_BLACK_BELOW * dark_noise,
             lit_above=_LIT_ABOVE * dark_noise if is_redundant else _NEVER,
-            dead_ratio=_DEAD_RATIO,
-            outlier_limit=_OUTLIER_LIMIT if is_redundant else 0.0,
         )
 
-    def with_trust(self, trust: Trust) -> "SampleModel":
+    def with_white(self, white: int) -> "SampleModel":
+        return self._replace(saturates_at=white - 0.5, saturated_bound=white - 0.5 - self.black_level)
+
+    def with_trust(self, trust: Trust, levels: Levels = Levels()) -> "SampleModel":  # noqa: B008
+        # Where a sample is all that is known of its point, nothing shows that it is an outlier.
+        is_checked = self.lit_above < _NEVER
         return self._replace(
-            mismatch_variance=trust.mismatch**2,
-            saturated_weight=trust.saturated_weight,
             saturated_bound=self.saturated_bound * trust.saturated_level,
             dead_ratio=trust.dead_ratio,
-            outlier_limit=self.outlier_limit * trust.spots_outliers,
+            saturated_weight=trust.saturated_weight,
+            censoring=trust.censoring,
+            predicted_share=trust.predicted_share * is_checked,
+            mismatch_variance=trust.mismatch**2 + trust.gain_factor * levels.gain,
+            detail_variance=trust.detail_factor * levels.detail,
+            tail_variance=trust.tail_factor * levels.tails,
+            halo_variance=trust.halo_error**2 + trust.halo_factor * levels.halo,
+            shared_detail=trust.shared_detail,
+            outliers_below=trust.outliers_below * is_checked,
+            outliers_above=trust.outliers_above * is_checked,
+            outlier_sharing=trust.outlier_sharing,
         )
 
 

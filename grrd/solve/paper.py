@@ -22,6 +22,7 @@ from grrd.model.calibration import Calibration
 from grrd.model.sensor import Cfa
 from grrd.model.shutter import Shutter
 from grrd.solve.conditions import IDEAL, Conditions
+from grrd.solve.solver import Solution
 
 ITERATIONS = 300
 BUNDLE_TAU = 3e-4
@@ -172,35 +173,35 @@ class PaperSolver:
         *,
         follows: bool = False,
         conditions: Conditions = IDEAL,
-    ) -> float:
-        """Implements `Solver`. As published, it heeds neither the frame before nor the conditions."""
-        counts = self._sensor.as_counts(counts)
+    ) -> Solution:
+        """Implements `Solver`. As published, it heeds no other frame, and no condition but white."""
+        counts, white = self._sensor.as_counts(counts), conditions.white or self._sensor.white
         picture[...] = self.radiance(
-            next(itertools.islice(self.iterates(counts, shutter), self._iterations, None))
+            next(itertools.islice(self.iterates(counts, shutter, white), self._iterations, None))
         )
         samples = self.operator.samples(counts)
-        return sum(int((values >= self._sensor.full_scale).sum()) for values in samples) / sum(
-            map(len, samples)
-        )
+        return Solution(sum(int((values >= white).sum()) for values in samples) / sum(map(len, samples)))
 
-    def measurements(self, counts: Counts) -> tuple[list[DeviceArray], list[DeviceArray]]:
+    def measurements(
+        self, counts: Counts, white: int | None = None
+    ) -> tuple[list[DeviceArray], list[DeviceArray]]:
         """`b` in 0..1, and the diagonal of `E`."""
         samples = self.operator.samples(counts)
         measured = [
             (values.astype(np.float32) - self._sensor.black_level) / self._range for values in samples
         ]
-        return measured, [(values < self._sensor.full_scale).astype(np.float32) for values in samples]
+        return measured, [(values < (white or self._sensor.white)).astype(np.float32) for values in samples]
 
     def start(self, measured: list[DeviceArray]) -> DeviceArray:
         xp, operator = self._namespace.xp, self.operator
         flat = operator.forward(xp.ones(operator.scene_shape, np.float32))
         return xp.maximum(operator.adjoint(measured), 0) / xp.maximum(operator.adjoint(flat), 1e-20)
 
-    def iterates(self, counts: Counts, shutter: Shutter) -> Iterator[DeviceArray]:
+    def iterates(self, counts: Counts, shutter: Shutter, white: int | None = None) -> Iterator[DeviceArray]:
         """The start and then every iterate, without end, in the scaled units."""
         xp, operator = self._namespace.xp, self.operator
         operator.set_shutter(shutter)
-        measured, kept = self.measurements(counts)
+        measured, kept = self.measurements(counts, white)
         scene = ahead = self.start(measured)
         pace = 1.0
         while True:

@@ -1,65 +1,167 @@
 """The steps of `live` and `best`. docs/method.md tells how their numbers were found."""
 
-from dataclasses import replace
+from collections.abc import Container
+from dataclasses import dataclass, fields, replace
+from typing import TypeAlias
 
 from grrd.model.choices import Preset
-from grrd.solve.noise import Trust
+from grrd.solve.noise import Levels, Trust
 from grrd.solve.prior import Prior, chebyshev
-from grrd.solve.schedule import Plan, Step, Stride
+from grrd.solve.schedule import HaloPull, Plan, Softening, Step, Stride, Work
 
 BEST_PASSES = 40
 
-_GLIMPSE = Trust(mismatch=0.0045, saturated_weight=0.024, saturated_level=8.4)
-_COLD_STEPS = 5
-_BEST_DEAD_RATIO = 2.0
+Span: TypeAlias = float | tuple[float, float]
+"""One value, or those of the first and the last step, with a geometric series between them."""
+
+_MOST_MOMENTUM = 1.2
 
 
-def _cold_step(index: int) -> Step:
-    """Early steps are long and smooth little, as they have decades to cover."""
+@dataclass(frozen=True)
+class Course:
+    """The numbers of a run of steps. The names are those of `Stride`, `Prior`, `Trust` and `HaloPull`."""
 
-    def between(first: float, last: float) -> float:
-        return float(first * (last / first) ** (index / (_COLD_STEPS - 1)))
+    gain: Span
+    momentum: Span
+    brake: Span
+    """What is left of the momentum after an overshoot."""
+    least_ratio: Span
+    largest_ratio: Span
+    strength: Span
+    own: Span
+    parallel: Span
+    crossing: Span
+    grey_floor: Span
+    hue_floor: Span
+    hue_share: Span
+    noise_share: Span
+    lowest_eigenvalue: Span
+    mismatch: Span
+    saturated_weight: Span
+    dead_ratio: Span
+    gain_factor: Span
+    detail_factor: Span
+    tail_factor: Span
+    halo_factor: Span
+    halo_error: Span
+    shared_detail: Span
+    predicted_share: Span
+    censoring: Span
+    outliers_below: Span
+    outliers_above: Span
+    outlier_sharing: Span
+    pull_weight: Span
+    pull_curvature: Span
+    pull_downward: Span
 
-    momentum = min(between(0.19, 1.8), 1.2)
-    return Step(
-        Stride(between(1.63, 1.12), momentum, 0.46 * momentum, least_ratio=0.06, largest_ratio=6.0),
-        Prior(
-            between(0.75, 1.8),
-            grey_floor=between(1e-3, 1.6e-4),
-            hue_floor=2.7e-5,
-            hue_share=between(0.005, 0.007),
-        ),
-        chebyshev(0.47),
-        Trust(between(0.064, 0.023), saturated_weight=between(0.18, 0.24)),
-        every_block=False,
-    )
+    def step(self, way: float, work: Work, *, pulls: bool, every_block: bool = False) -> Step:
+        """At this share of the way from the first to the last."""
+        spans = {field.name: getattr(self, field.name) for field in fields(self)}
+        at = {
+            name: span[0] * (span[1] / span[0]) ** way if isinstance(span, tuple) else span
+            for name, span in spans.items()
+        }
+        momentum = min(at["momentum"], _MOST_MOMENTUM)
+        return Step(
+            Stride(at["gain"], momentum, at["brake"] * momentum, at["least_ratio"], at["largest_ratio"]),
+            Prior(**{name: at[name] for name in Prior._fields if name in at}),
+            chebyshev(at["lowest_eigenvalue"]),
+            Trust(**{name: at[name] for name in Trust._fields if name in at}),
+            every_block,
+            work,
+            HaloPull(*(at[f"pull_{name}"] for name in HaloPull._fields)) if pulls else None,
+        )
+
+    def steps(self, *works: Work, pulling: Container[int]) -> tuple[Step, ...]:
+        """One for each of `works`. In those whose numbers are in `pulling`, the halo pulls on its sources."""
+        last = len(works) - 1
+        steps = (self.step(index / last, work, pulls=index in pulling) for index, work in enumerate(works))
+        return _coming_to_rest(*steps)
 
 
-def _warm_step(gain: float, strength: float, trust: Trust) -> Step:
-    prior = Prior(strength, grey_floor=1.7e-4, hue_floor=3e-5, hue_share=0.0045, noise_share=0.09)
-    return Step(Stride(gain, 0.55, 0.55, 0.3, 7.0), prior, chebyshev(0.4), trust, every_block=False)
+def _coming_to_rest(*steps: Step) -> tuple[Step, ...]:
+    """The last refit looks at the point ahead, which must then be the picture itself."""
+    *earlier, last = steps
+    return *earlier, replace(last, stride=last.stride._replace(momentum=0.0, braked_momentum=0.0))
 
 
-def _best_step(index: int) -> Step:
-    trust = Trust(
-        0.005 * 1.4 ** max(0, 4 - index),
-        saturated_weight=0.2 if index < 5 else 1.0,
-        spots_outliers=index >= 3,
-        dead_ratio=_BEST_DEAD_RATIO,
-    )
-    return Step(Stride(1.3, 0.5, 0.5), Prior(), chebyshev(0.3), trust, every_block=True)
+_COLD = Course(
+    gain=(1.34, 1.05), momentum=(0.21, 2.3), brake=0.22, least_ratio=0.036, largest_ratio=7.2,
+    strength=(0.67, 1.8), own=0.059, parallel=0.54, crossing=0.056, grey_floor=(0.00089, 0.00044),
+    hue_floor=0.00018, hue_share=(0.013, 0.012), noise_share=0.4, lowest_eigenvalue=0.52,
+    mismatch=(0.25, 0.021), saturated_weight=(0.36, 0.9), dead_ratio=6.0, gain_factor=(6.0, 3.3),
+    detail_factor=(2.0, 0.68), tail_factor=(0.086, 0.2), halo_factor=2.1, halo_error=0.14,
+    shared_detail=0.05, predicted_share=(0.26, 0.39), censoring=0.6, outliers_below=(0.025, 0.081),
+    outliers_above=(0.0038, 0.038), outlier_sharing=0.0042, pull_weight=(0.24, 1.6), pull_curvature=86.0,
+    pull_downward=0.036,
+)  # fmt: skip
+_RESTART = replace(
+    _COLD,
+    gain=(1.33, 1.34), momentum=(0.34, 1.6), brake=0.62, least_ratio=0.13, largest_ratio=13.0,
+    strength=(0.67, 1.3), grey_floor=(0.0019, 0.00049), hue_floor=0.00019, hue_share=(0.032, 0.018),
+    noise_share=0.86, lowest_eigenvalue=0.64, mismatch=(0.092, 0.068), saturated_weight=(0.48, 1.2),
+    gain_factor=(4.9, 1.9), detail_factor=(4.8, 0.65), tail_factor=(0.065, 0.38), halo_factor=4.8,
+    halo_error=0.83, shared_detail=0.046, predicted_share=(0.45, 0.3), censoring=0.73,
+    outliers_below=(0.0061, 0.089), outliers_above=(0.00049, 0.017), outlier_sharing=0.013,
+    pull_weight=0.73, pull_curvature=110.0, pull_downward=0.096,
+)  # fmt: skip
+_WARM = replace(
+    _COLD,
+    gain=(1.58, 1.4), momentum=0.56, brake=0.82, least_ratio=0.36, largest_ratio=4.6, strength=(0.84, 0.83),
+    grey_floor=0.002, hue_share=0.0039, noise_share=0.19, lowest_eigenvalue=0.51, mismatch=(0.043, 0.049),
+    saturated_weight=(0.38, 1.5), gain_factor=(1.5, 1.7), detail_factor=(1.4, 1.5), tail_factor=0.083,
+    halo_factor=1.7, halo_error=0.31, shared_detail=0.15, predicted_share=0.53, censoring=1.4,
+    outliers_below=0.0042, outliers_above=0.003, outlier_sharing=0.025, pull_weight=0.54,
+    pull_curvature=190.0, pull_downward=0.07,
+)  # fmt: skip
+_SETTLING = replace(
+    _WARM,
+    gain=(1.48, 1.27), momentum=0.83, brake=0.67, least_ratio=0.28, largest_ratio=6.4, strength=(0.71, 0.9),
+    hue_floor=9.4e-05, hue_share=0.0027, noise_share=0.24, lowest_eigenvalue=0.44, mismatch=(0.04, 0.019),
+    saturated_weight=(0.35, 1.1), gain_factor=(2.2, 2.1), detail_factor=(1.5, 1.9), tail_factor=0.061,
+    halo_factor=1.3, halo_error=0.25, shared_detail=0.18, predicted_share=0.42, censoring=4.1,
+    outliers_below=0.0061, outliers_above=0.0065, outlier_sharing=0.01, pull_weight=0.36,
+    pull_curvature=65.0, pull_downward=0.076,
+)  # fmt: skip
+_BEST = Course(
+    gain=(1.29, 1.1), momentum=(0.27, 0.66), brake=0.7, least_ratio=0.1, largest_ratio=10.0,
+    strength=(0.74, 1.3), own=0.099, parallel=0.45, crossing=0.032, grey_floor=(0.0018, 0.0005),
+    hue_floor=9.7e-06, hue_share=0.0069, noise_share=0.58, lowest_eigenvalue=0.32, mismatch=(0.29, 0.012),
+    saturated_weight=(0.32, 2.2), dead_ratio=2.0, gain_factor=(2.3, 2.6), detail_factor=(0.49, 0.85),
+    tail_factor=(0.64, 0.66), halo_factor=3.3, halo_error=0.18, shared_detail=0.12,
+    predicted_share=(0.32, 0.6), censoring=1.4, outliers_below=(0.069, 0.11),
+    outliers_above=(0.0022, 0.041), outlier_sharing=0.0063, pull_weight=(1.2, 1.2), pull_curvature=20.0,
+    pull_downward=0.29,
+)  # fmt: skip
+_BEST_SETTLES_AT = 6
 
+_REFIT = Work.SPREAD | Work.REFIT
+_ALL = _REFIT | Work.BACKGROUND
+# The fits end early, so that the later steps have one fixed problem to converge on.
+_BEST_WORK = dict.fromkeys((2, 4, 5, 6, 8, 12), _REFIT) | dict.fromkeys((1, 3, 10), _ALL)
 
 LIVE = Plan(
-    _GLIMPSE,
-    cold=tuple(map(_cold_step, range(_COLD_STEPS))),
-    warm=(_warm_step(1.33, 0.55, Trust(0.037, 0.27)), _warm_step(1.22, 1.2, Trust(0.026, 0.35))),
-    settling=tuple(replace(_cold_step(index), every_block=True) for index in range(2, _COLD_STEPS)),
+    Trust(0.0024, 0.025, 14.0),
+    cold=_COLD.steps(Work.SPREAD, _ALL, _REFIT, _ALL, _REFIT, _REFIT, Work.SPREAD, pulling=range(7)),
+    restart=_RESTART.steps(Work.SPREAD, Work.SPREAD, _ALL, Work.NONE, pulling=(1, 2)),
+    warm=_WARM.steps(Work.BACKGROUND, Work.NONE, pulling=(0,)),
+    settling=_SETTLING.steps(_REFIT, Work.NONE, Work.NONE, pulling=(0,)),
+    levels=Levels(0.046**2, 0.11**2, 0.011**2, 0.2**2),
+    softening=Softening(0.12, 0.024, 0.31, 0.11, 0.065),
 )
 
 
 def best_plan(passes: int = BEST_PASSES) -> Plan:
-    return Plan(_GLIMPSE._replace(dead_ratio=_BEST_DEAD_RATIO), cold=tuple(map(_best_step, range(passes))))
+    def step(index: int) -> Step:
+        work = _BEST_WORK.get(index, Work.SPREAD)
+        return _BEST.step(min(index / _BEST_SETTLES_AT, 1), work, pulls=True, every_block=True)
+
+    return Plan(
+        Trust(0.0045, 0.024, 8.4, 2.0),
+        cold=_coming_to_rest(*map(step, range(passes))),
+        levels=Levels(0.04**2, 0.15**2, 0.015**2, 0.2**2),
+        softening=Softening(0.09, 0.04, 0.38, 0.064, 0.033),
+    )
 
 
 def plan_for(preset: Preset, smoothing: float = 1.0) -> Plan:
@@ -67,4 +169,5 @@ def plan_for(preset: Preset, smoothing: float = 1.0) -> Plan:
         return tuple(replace(s, prior=s.prior._replace(strength=smoothing * s.prior.strength)) for s in steps)
 
     plan = {Preset.LIVE: LIVE, Preset.BEST: best_plan()}[preset]
-    return replace(plan, cold=smoothed(plan.cold), warm=smoothed(plan.warm), settling=smoothed(plan.settling))
+    cold, restart, warm, settling = map(smoothed, (plan.cold, plan.restart, plan.warm, plan.settling))
+    return replace(plan, cold=cold, restart=restart, warm=warm, settling=settling)

@@ -38,7 +38,7 @@ def open_solver(
         matrix = tiles if tiles and of is calibration else build_tiles(of)
         head = matrix, of.sensor, of.scene
         engine = CpuEngine(*head) if device is None else CudaEngine(device, *head)
-        return trimmed(FistaSolver(engine, matrix, of.sensor, plan_for(preset, smoothing)), of)
+        return trimmed(FistaSolver(engine, matrix, of, plan_for(preset, smoothing)), of)
 
     on_cpu = partial(make, None)
     if backend is not Backend.CPU:

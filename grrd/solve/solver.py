@@ -1,13 +1,41 @@
 """What every solver offers."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from grrd.arrays import Counts, Picture
+from grrd.arrays import Array, Counts, Floats, Picture
 from grrd.model.shutter import Shutter
 from grrd.model.size import Size
-from grrd.solve.conditions import IDEAL, Conditions
+from grrd.solve.conditions import IDEAL, Background, Conditions
+from grrd.solve.noise import Levels
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    """How `live` or `best` accounts for a frame. The arrays last until the solver's next frame."""
+
+    fitted: Picture
+    """The radiance that fits the frame, before the last touches."""
+    curvature: Picture
+    """How firmly the data hold `log(1 + fitted / unit)`: one over its variance."""
+    unit: float
+    levels: Levels
+    background: Background
+    halo: Floats
+    """The share of each scale."""
+    halo_at: Callable[[Array, Array], Floats]
+    """(tiles, 4): in counts a second, at these rows and columns of tiles."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    saturated: float
+    """The share of the lit samples."""
+    explanation: Explanation | None = None
+    """The published solver gives none."""
 
 
 class Solver(Protocol):
@@ -22,8 +50,8 @@ class Solver(Protocol):
         *,
         follows: bool = False,
         conditions: Conditions = IDEAL,
-    ) -> float:
-        """Write the frame's radiance to `picture`, and give the share of its lit samples that saturated.
+    ) -> Solution:
+        """Write the frame's radiance to `picture`.
 
         `follows` allows a start from the frame before. Without it, the result depends on this frame alone.
         """

@@ -100,12 +100,16 @@ class Tiles(NamedTuple):
     """uint32 (blocks + PREFETCH_BLOCKS)."""
     weights: Array
     """(blocks, 16) half floats, as uint16."""
+    means: Array
+    """uint16 (blocks): the mean of each block's weights, rounded. The halo needs no more."""
     totals: Array
     """(tiles, 16) half floats: the sum of the tile's blocks. Zero marks a dark or invalid sample."""
     gains: Floats
     """(tiles): `P = typical_total * gain * weight`."""
     strips: Array
     """uint32 (tiles): which row of tiles it lies in."""
+    columns: Array
+    """uint32 (tiles): which column of them."""
     cells: Array
     """uint32 (tiles): its cell of `STRAY_GRID`, counted row by row."""
     first_samples: Array
@@ -121,5 +125,9 @@ class TileMatrix:
     lit_samples: int
     entry_error: float
     """The calibration's, as a share of `typical_total`."""
+    place_gains: Floats
+    """(4): the mean entry at each place of a quad, over the mean of all."""
     is_redundant: bool
     """Whether samples so outnumber the unknowns that they can check each other, and the calibration."""
+    is_shuffled: bool
+    """Whether a tile's row tells nothing of where in the scene it looks."""

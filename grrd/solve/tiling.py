@@ -5,9 +5,8 @@ import numpy as np
 from grrd.arrays import Array, Floats, Sparse
 from grrd.errors import InputError
 from grrd.model.calibration import Calibration
-from grrd.model.sensor import Cfa
 from grrd.solve.cpu.jit import at, kernel
-from grrd.solve.cpu.simd import largest, load, splat, store, store_halves
+from grrd.solve.cpu.simd import largest, load, splat, store, store_halves, total
 from grrd.solve.cpu.team import Team, default_threads
 from grrd.solve.tiles import (
     LANES,
@@ -28,39 +27,56 @@ STRONG_SHARE = 0.02
 _PATCH_TILES = 16
 # Near the top of a half float's range, which leaves nine decades below at full precision.
 _LARGEST_TOTAL = 32768.0
-# For each unknown. A scrambled bundle has 13, and a bonded one 4 at most.
-_REDUNDANT_SAMPLES = 5
+# For each point. A scrambled bundle has 39, or 10 on a grid twice as fine, and a bonded one 4.
+_REDUNDANT_SITES = 6
 
 
 def build_tiles(
-    calibration: Calibration, strong_share: float = STRONG_SHARE, threads: int | None = None
+    calibration: Calibration, like: Calibration | None = None, threads: int | None = None
 ) -> TileMatrix:
+    """`like` has much the same entries, and is quicker to read. It serves the first of two readings."""
     shape, team = TileShape.of(calibration.sensor), Team(threads or default_threads())
     height, band_height = calibration.sensor.size.height, _PATCH_TILES * shape.side
     tops = range(0, height, band_height)
 
-    def band(top: int) -> Sparse:
-        return calibration.valid_rows(top, min(top + band_height, height))
+    def band(top: int, of: Calibration = calibration) -> Sparse:
+        return of.valid_rows(top, min(top + band_height, height))
 
     peaks = np.zeros((team.size, calibration.scene.area), np.float32)
 
     def survey_band(member: int, top: int) -> tuple[float, float, float]:
-        csr = band(top)
-        return survey(csr.indptr, csr.indices, csr.data, peaks[member])  # type: ignore[no-any-return]
+        csr = band(top, like or calibration)
+        return _survey(csr.indptr, csr.indices, csr.data, peaks[member])  # type: ignore[no-any-return]
 
-    lit_sites, total, total_of_squares = np.sum(team.map(survey_band, tops), axis=0)
+    lit_sites, light, total_of_squares = np.sum(team.map(survey_band, tops), axis=0)
     if not lit_sites:
         raise InputError("the calibration has no valid site that light reaches")
-    typical_total = float(total_of_squares / total)
-    thresholds = np.float32(strong_share) * peaks.max(axis=0)
+    typical_total = float(total_of_squares / light)
+    thresholds = np.float32(STRONG_SHARE) * peaks.max(axis=0)
     parts = team.map(
         lambda _, top: _tile_band(calibration, shape, top, band(top), thresholds, typical_total), tops
     )
-    lit_samples = int(lit_sites) * shape.samples_per_site
-    unknowns = np.count_nonzero(thresholds) * (1 if calibration.sensor.cfa is Cfa.MONO else 3)
-    is_redundant = bool(lit_samples >= _REDUNDANT_SAMPLES * unknowns)
-    entry_error = calibration.entry_error / typical_total
-    return TileMatrix(_join(parts), shape, typical_total, lit_samples, entry_error, is_redundant)
+    is_redundant = bool(lit_sites >= _REDUNDANT_SITES * np.count_nonzero(thresholds))
+    tiles, entry_error = _join(parts), calibration.entry_error / typical_total
+    lit_samples = int(np.count_nonzero(tiles.totals))
+    kind = is_redundant, _is_shuffled(tiles, calibration.scene.width)
+    return TileMatrix(tiles, shape, typical_total, lit_samples, entry_error, _place_gains(tiles), *kind)
+
+
+def _is_shuffled(tiles: Tiles, scene_width: int) -> bool:
+    step = 1 + len(tiles.strips) // 4096
+    places = np.divmod(tiles.points[tiles.starts[:-1:step]] // 4, padded_width(scene_width))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlations = np.corrcoef([tiles.strips[::step], *places])[0, 1:] if len(places[0]) > 64 else 1
+    return bool(np.all(np.abs(correlations) < 0.3))
+
+
+def _place_gains(tiles: Tiles) -> Floats:
+    some = slice(None, None, 1 + len(tiles.gains) // 32768)
+    places = (
+        (tiles.gains[some] @ tiles.totals[some].view(np.float16).astype(np.float32)).reshape(4, 4).sum(axis=0)
+    )
+    return np.asarray(places / places.mean(), np.float32)
 
 
 def _tile_band(
@@ -78,7 +94,7 @@ def _tile_band(
     on_sensor = (rows + shape.rows < height) & (columns + shape.columns < width) & shape.used
     sites = np.where(on_sensor, (rows + shape.rows) * width + columns + shape.columns, -1)
     rows, columns = rows.ravel(), columns.ravel()
-    points, weights, totals, largest_totals, strong, blocks = _make_blocks(
+    points, weights, means, totals, largest_totals, strong, blocks = _make_blocks(
         sites, band.indptr, band.indices, band.data, thresholds
     )
 
@@ -93,9 +109,11 @@ def _tile_band(
         (starts + strong[order]).astype(np.uint32),
         4 * (points + points // scene.width * (padded_width(scene.width) - scene.width)),
         weights.take(block_order, axis=0),
+        means[block_order],
         totals[order],
         (largest_totals[order] / (_LARGEST_TOTAL * typical_total)).astype(np.float32),
         ((top + rows[order]) // shape.side).astype(np.uint32),
+        (columns[order] // shape.side).astype(np.uint32),
         stray_cells(top + rows[order] + shape.side // 2, columns[order] + shape.side // 2, sensor),
         (((top + rows[order]) * width + columns[order]) * shape.samples_per_site).astype(np.uint32),
     )
@@ -104,7 +122,8 @@ def _tile_band(
 def _join(parts: list[Tiles]) -> Tiles:
     """Empties `parts` as it goes, so that the weights are never held twice."""
     tile_count, block_count = sum(len(part.starts) for part in parts), sum(len(part.points) for part in parts)
-    lengths = {"starts": tile_count + 1, "points": block_count + PREFETCH_BLOCKS, "weights": block_count}
+    by_block = {"points": block_count + PREFETCH_BLOCKS, "weights": block_count, "means": block_count}
+    lengths = {"starts": tile_count + 1} | by_block
     joined = Tiles(
         *(
             aligned_zeros((lengths.get(name, tile_count), *array.shape[1:]), array.dtype.type)
@@ -118,24 +137,24 @@ def _join(parts: list[Tiles]) -> Tiles:
         block_count -= len(part.points)
         part = part._replace(starts=part.starts + block_count, strong_stops=part.strong_stops + block_count)
         for name, whole, piece in zip(Tiles._fields, joined, part, strict=True):
-            first = block_count if name in ("points", "weights") else tile_count
+            first = block_count if name in by_block else tile_count
             whole[first : first + len(piece)] = piece
     return joined
 
 
 @kernel
-def survey(indptr: Array, indices: Array, data: Floats, peaks: Floats) -> tuple[float, float, float]:
+def _survey(indptr: Array, indices: Array, data: Floats, peaks: Floats) -> tuple[float, float, float]:
     """Raise each point's peak, and give the count, sum and sum of squares of the lit sites' totals."""
     count = first = second = 0.0
     for site in range(len(indptr) - 1):
-        total = 0.0
+        row_sum = 0.0
         for entry in range(at(indptr, site), at(indptr, site + 1)):
             point, value = np.uint64(at(indices, entry)), data[np.uint64(entry)]
             peaks[point] = max(peaks[point], value)
-            total += value
-        count += total > 0
-        first += total
-        second += total * total
+            row_sum += value
+        count += row_sum > 0
+        first += row_sum
+        second += row_sum * row_sum
     return count, first, second
 
 
@@ -147,7 +166,7 @@ def _make_blocks(
     tile_count, most_blocks = len(sites), min(len(data), len(thresholds)) + 1
     # Room for the worst case; only the pages that are written become memory.
     points = np.empty(min(3 * len(data), tile_count * most_blocks) + tile_count + 1, np.uint32)
-    weights = np.empty((len(points), LANES), np.uint16)
+    weights, means = np.empty((len(points), LANES), np.uint16), np.empty(len(points), np.uint16)
     totals, largest_totals = np.zeros((tile_count, LANES), np.uint16), np.zeros(tile_count)
     strong, blocks = np.zeros(tile_count, np.int64), np.zeros(tile_count, np.int64)
     slot_of_point, point_of_slot = np.zeros(len(thresholds), np.uint32), np.empty(most_blocks, np.uint32)
@@ -184,9 +203,10 @@ def _make_blocks(
             else:
                 block = back = back - 1
             points[block] = point_of_slot[slot]
+            means[block] = total(entries) / peak * (_LARGEST_TOTAL / LANES) + 0.5
             store_halves(weights, block * LANES, entries / peak * _LARGEST_TOTAL)
-        points[start + count] = points[start]
+        points[start + count], means[start + count] = points[start], 0
         store_halves(weights, (start + count) * LANES, splat(0.0))
         largest_totals[tile], strong[tile], blocks[tile] = peak, (front - start + 1) & ~1, (count + 1) & ~1
         start += blocks[tile]
-    return points, weights, totals, largest_totals, strong, blocks
+    return points, weights, means, totals, largest_totals, strong, blocks

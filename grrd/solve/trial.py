@@ -9,6 +9,7 @@ from grrd.model.matrix import MatrixInMemory
 from grrd.model.sensor import Cfa, Sensor
 from grrd.model.shutter import Shutter
 from grrd.model.size import Size
+from grrd.solve.halo import SCALES
 from grrd.solve.solver import Solver, new_picture
 
 _SCENE, _SENSOR = Size(24, 20), Size(96, 80)
@@ -18,7 +19,7 @@ _SHUTTER = Shutter.spanning(0.01, 1.0, _SENSOR.height)
 def trial_calibration(like: Sensor) -> Calibration:
     """With the colour filter and depth of `like`, so that it takes the same kernels.
 
-    Each quad of sites sees one point, and a little of the next.
+    Each quad of sites sees one point, and a little of the next. A halo makes those kernels run.
     """
     sensor = Sensor(_SENSOR, like.cfa, like.bits)
     rows, columns = np.indices(_SENSOR.shape).reshape(2, -1)
@@ -29,7 +30,9 @@ def trial_calibration(like: Sensor) -> Calibration:
     entries = np.tile([0.9, 0.1], _SENSOR.area) * sensor.full_scale
     parts = entries, indices, 2 * np.arange(_SENSOR.area + 1)
     matrix = sparse.csr_array(parts, shape=(_SENSOR.area, _SCENE.area))
-    return Calibration("trial", sensor, _SCENE, MatrixInMemory(matrix), Origin("trial"))
+    return Calibration(
+        "trial", sensor, _SCENE, MatrixInMemory(matrix), Origin("trial"), halo=(0.002,) * SCALES
+    )
 
 
 def rehearse(solver: Solver, calibration: Calibration) -> list[Picture]:

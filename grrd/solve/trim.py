@@ -6,7 +6,7 @@ from grrd.arrays import Counts, Picture
 from grrd.model.calibration import Calibration
 from grrd.model.shutter import Shutter
 from grrd.solve.conditions import IDEAL, Conditions
-from grrd.solve.solver import Solver
+from grrd.solve.solver import Solution, Solver
 
 
 class _Trimmed:
@@ -21,10 +21,10 @@ class _Trimmed:
         *,
         follows: bool = False,
         conditions: Conditions = IDEAL,
-    ) -> float:
-        saturated = self._solver.solve(counts, shutter, picture, follows=follows, conditions=conditions)
+    ) -> Solution:
+        solution = self._solver.solve(counts, shutter, picture, follows=follows, conditions=conditions)
         picture *= self._factors
-        return saturated
+        return solution
 
 
 def trimmed(solver: Solver, calibration: Calibration) -> Solver:

@@ -9,9 +9,9 @@ from pathlib import Path
 import msgpack
 import zmq
 
+from grrd.model.quality import pu21_psnr
 from grrd.wire.control import ask
 from grrd.wire.endpoints import DEFAULT_CONTROL, DEFAULT_PUBLISH
-from grrd_tools.quality import pu21_psnr
 from tests.support import heads
 from tests.support.alvium.bench import Alvium
 from tests.support.commands import radiance

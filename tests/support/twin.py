@@ -4,11 +4,11 @@ Pictures are (height, width, planes).
 """
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from grrd.solve.engine import Outcome
+from grrd.solve.halo import REDUCTION, SCALES, WIDE, wide_shares
 from grrd.solve.motion import CELL, LEAST_SHIFT, MATCH_STRIDE, REACH, SHIFTS
-from grrd.solve.noise import OUTLIER_MISMATCH
 from grrd.solve.schedule import LARGEST_LOG, LEAST_CURVATURE, SETTLED_SURPRISE
 from grrd.solve.tiles import LANES, padded_width
 
@@ -46,6 +46,41 @@ def shifted(picture, down, across):
     return picture[
         np.clip(rows + down, 0, len(picture) - 1), np.clip(columns + across, 0, picture.shape[1] - 1)
     ]
+
+
+def contrast(z):
+    here = np.exp(z)
+    beside = [shifted(here, *way) for way in ((0, -1), (0, 1), (-1, 0), (1, 0))]
+    return np.sqrt(np.mean([(there - here) ** 2 * 2 * here / (there + here) for there in beside], axis=0))
+
+
+def blurred(grid, taps, origin=0):
+    for axis in (0, 1):
+        grid = ndimage.correlate1d(grid, taps, axis, mode="constant", origin=origin)
+    return grid
+
+
+def pyramid(grid, scales):
+    grids = [grid]
+    while len(grids) < scales:
+        grids.append(blurred(grids[-1], REDUCTION, origin=-1)[::2, ::2])
+    return grids
+
+
+def finer(grid, scale, rows, columns):
+    """At the centres of these cells of a grid that is `2^scale` times finer."""
+    places = [(index + 0.5) / 2**scale - 0.5 for index in (rows, columns)]
+    planes = [
+        ndimage.map_coordinates(grid[..., place], places, order=1, mode="nearest") for place in range(4)
+    ]
+    return np.stack(planes, axis=-1)
+
+
+def combined(grids, shares):
+    total = shares[-1] * grids[-1]
+    for share, grid in zip(shares[-2::-1], grids[-2::-1], strict=True):
+        total = share * grid + finer(total, 1, *np.indices(grid.shape[:2]))
+    return total
 
 
 def stiffness(z, curvature, prior, down, across):
@@ -111,61 +146,127 @@ class TwinEngine:
         tiles = matrix.tiles
         self._tile, self._lane = np.nonzero(tiles.totals)
         self._lit = tiles.first_samples[self._tile] + matrix.shape.sample_offsets[self._lane]
-        self.rough = self.rough_before = self.estimate = self.ahead = np.zeros((*scene.shape, 3))
+        self.rough = self.rough_before = self.estimate = self.ahead = self.curvature = np.zeros(
+            (*scene.shape, 3)
+        )
         self._unsettled = 0
 
-    def load(self, counts, exposure, saturates_at):
-        self._raw, self._unit = counts.ravel().astype(float), exposure.unit
-        tiles, (self._exposures, self._background) = self._head[0].tiles, np.zeros((2, counts.size))
-        seconds, black = exposure.strips[tiles.strips[self._tile], :, self._lane].T
-        self._exposures[self._lit] = seconds
-        self._background[self._lit] = (
-            black + seconds * exposure.stray[tiles.cells[self._tile], self._lane % 4]
+        tile_of_block = np.repeat(np.arange(len(tiles.gains)), np.diff(tiles.starts))
+        row, column = np.divmod(tiles.points[: tiles.starts[-1]].astype(int) // 4, padded_width(scene.width))
+        means = tiles.means * tiles.gains[tile_of_block].astype(float)
+        is_strong = np.arange(len(means)) < tiles.strong_stops[tile_of_block]
+        places, size = (tile_of_block, row * scene.width + column), (len(tiles.gains), scene.area)
+        self._means, self._strong_means = (
+            sparse.csr_array((values, places), shape=size) for values in (means, means * is_strong)
         )
-        self._saturated = int(((self._raw > saturates_at) & (self._all.sum(axis=1) > 0)).sum())
-
-    def perform(self, routine, picture):
-        routine()
-        picture[...] = self._unit * np.expm1(self.estimate)
-        return Outcome(self._saturated, self._unsettled)
-
-    def fused_pass(self, model, x, every_block, from_black=False):
-        raw, exposures = self._raw, self._exposures
-        predicted = exposures * (self._all @ x.ravel()) + self._background
-        light = np.maximum(raw - model.black_level, 0)
-        doubt = model.entry_variance * exposures**2 * sums_of_squares(*self._head, x)
-        weight = 1 / (
-            model.dark_variance + doubt + model.shot_variance * light + model.mismatch_variance * light**2
+        self._cells = tiles.strips.astype(int), tiles.columns.astype(int)
+        self._flux = pyramid(
+            np.zeros((*(-(-side // matrix.shape.side) for side in sensor.size.shape), 4)), SCALES
         )
-        measured = np.where(raw == 0, model.zero_stands_for, raw - model.black_level)
-        saturated = raw > model.saturates_at
-        measured[saturated] = model.saturated_bound
-        weight[saturated] *= model.saturated_weight * (predicted < model.saturated_bound)[saturated]
-        lit = self._lit
-        weight[lit] *= self._credence(model, light[lit], predicted[lit], weight[lit] > 0, from_black)
-        adjoint = (self._all if every_block else self._strong).T
-        g = adjoint @ (exposures * weight * (measured - predicted))
-        d = adjoint @ (exposures * weight * exposures * (self._all @ (x.ravel() + 1)))
-        return g.reshape(x.shape), d.reshape(x.shape)
 
-    def _credence(self, model, light, predicted, counts, from_black):
+    def load(self, counts, saturates_at):
+        self._raw = counts.ravel()[self._lit].astype(float)
+        self._is_saturated = self._raw > saturates_at
+
+    def expose(self, exposure):
+        tiles = self._head[0].tiles
+        self._seconds, black = exposure.strips[tiles.strips[self._tile], :, self._lane].T.astype(float)
+        self._background = black + self._seconds * exposure.stray[tiles.cells[self._tile], self._lane % 4]
+
+    def outcome(self):
+        return Outcome(int(self._is_saturated.sum()), self._unsettled)
+
+    def read(self, logs, curvature):
+        logs[...], curvature[...] = self.estimate, self.curvature
+
+    def spread(self):
+        matrix, grid = self._head[0], np.zeros_like(self._flux[0])
+        quads = np.expm1(self.ahead).reshape(-1, 3) @ matrix.shape.quad_colours.T
+        grid[self._cells] = self._means @ quads * matrix.place_gains
+        self._flux = pyramid(grid, SCALES)
+
+    def blurred_at(self, rows, columns):
+        far = [finer(self._flux[scale], scale, rows, columns) for scale in range(1, SCALES)]
+        return np.stack([blurred(self._flux[0], [0.25, 0.5, 0.25])[rows, columns], *far], axis=1)
+
+    def predict(self, tiles):
+        gains = self._head[0].tiles.gains
+        values = np.zeros((len(gains), 2, LANES))
+        for part, picture in enumerate((np.expm1(self.ahead), contrast(self.ahead))):
+            values[self._tile, part, self._lane] = (self._all @ picture.ravel())[self._lit] / gains[
+                self._tile
+            ]
+        return values[tiles]
+
+    def fused_pass(self, model, z, halo_shares, every_block, pull=None, from_black=False):
+        """All arrays over samples hold the lit ones."""
+        seconds, lit, x, own = self._seconds, self._lit, np.expm1(z), (self._tile, self._lane % 4)
+        around = self.blurred_at(*self._cells)[:, 0][own] * seconds * (not from_black)
+        far = finer(combined(self._flux[1:], halo_shares[1:]), 1, *self._cells)
+        halo = halo_shares[0] * around + far[own] * seconds
+        predicted = seconds * (self._all @ x.ravel())[lit] + self._background + halo
+        doubt = model.entry_variance * seconds**2 * sums_of_squares(*self._head, x)[lit]
+        doubt += model.tail_variance * around**2 + model.halo_variance * halo**2
+        detail = model.detail_variance * (seconds * (self._all @ contrast(z).ravel())[lit]) ** 2
+        weight, residual = self._weigh(model, predicted, doubt, detail)
+        weight *= self._is_alive(model, np.inf if from_black else predicted)
+
+        adjoint = (self._all if every_block else self._strong)[lit].T
+        g = adjoint @ (seconds * weight * residual)
+        d = adjoint @ (seconds * weight * seconds * (self._all @ (x.ravel() + 1))[lit])
+        sums = np.array([g, d]).reshape(2, *x.shape)
+        if pull:
+            pulls = self._pull_by_halo(
+                seconds * weight * [residual, halo], wide_shares(halo_shares, pull), pull
+            )
+            sums += np.reshape(pulls, sums.shape)
+        return sums
+
+    def _over_tile(self, values):
+        return np.bincount(self._tile, values)[self._tile]
+
+    def _weigh(self, model, predicted, doubt, detail):
+        saturated = self._is_saturated
+        signal = np.where(self._raw == 0, model.zero_stands_for, self._raw - model.black_level)
+        light = (1 - model.predicted_share) * np.clip(signal, 0, model.saturates_at - model.black_level)
+        light += model.predicted_share * np.clip(predicted, 0, model.saturated_bound)
+        own = model.dark_variance + doubt + model.shot_variance * light + model.mismatch_variance * light**2
+        shortfall = model.saturated_bound - predicted
+        spread = np.sqrt(shortfall**2 + model.censoring * (own + detail) + 1e-12)
+        residual = np.where(saturated, (shortfall + spread) / 2, signal - predicted)
+        counts = np.where(saturated, residual / spread, 1)
+        variance = own + detail * (
+            1 + model.shared_detail * self._over_tile(counts * detail / (own + detail))
+        )
+        sigmas = np.abs(residual) / np.sqrt(own + detail)
+        typical = 1 + model.outlier_sharing * (self._over_tile(sigmas) - sigmas)
+        outlier = sigmas**2 * np.where(residual < 0, model.outliers_below, model.outliers_above) / typical
+        return counts * np.where(saturated, model.saturated_weight, 1) / (1 + outlier) / variance, residual
+
+    def _is_alive(self, model, predicted):
         def others(values):
-            return np.bincount(self._tile, values)[self._tile] - values
+            return self._over_tile(values) - values
 
+        light = np.maximum(self._raw - model.black_level, 0)
         sums = self._head[0].tiles.totals.view(np.float16)[self._tile, self._lane].astype(float)
         expected = sums * others(sums) / (others(sums**2 / (light + model.black_below)) + 1e-20)
-        expected = expected if from_black else np.minimum(expected, predicted)
-        alive = expected <= model.lit_above + model.dead_ratio * np.maximum(light - model.black_below, 0)
-        if not model.outlier_limit:
-            return alive
-        lower = np.clip(predicted, 0, light)
-        variance = model.dark_variance + model.shot_variance * lower + (OUTLIER_MISMATCH * lower) ** 2
-        surprise = (alive & counts) * np.abs(light - predicted) / np.sqrt(variance)
-        limit = model.outlier_limit * (1 + others(surprise) / (LANES - 1))
-        return alive / np.maximum(surprise / limit, 1) ** 2
+        limit = model.lit_above + model.dead_ratio * np.maximum(light - model.black_below, 0)
+        return np.minimum(expected, predicted) <= limit
+
+    def _pull_by_halo(self, by_sample, shares, pull):
+        matrix, (rows, columns), by_tile = self._head[0], self._cells, []
+        for values in by_sample:
+            grid = np.zeros_like(self._flux[WIDE])
+            np.add.at(grid, (rows[self._tile] >> WIDE, columns[self._tile] >> WIDE, self._lane % 4), values)
+            by_tile.append(finer(combined(pyramid(grid, SCALES - WIDE), shares), WIDE, rows, columns))
+        g, d = by_tile
+        is_clipped = np.bincount(self._tile, self._is_saturated)[:, None] > 0
+        gain = is_clipped * matrix.place_gains / (1 + d * self._flux[0][rows, columns] / pull.curvature)
+        gain *= np.where(g < 0, pull.downward, 1)
+        return [self._strong_means.T @ (part * gain) @ matrix.shape.quad_colours for part in (g, d)]
 
     def glimpse(self, model):
-        sums = self.fused_pass(model, np.zeros_like(self.rough), False, from_black=True)
+        sums = self.fused_pass(model, np.zeros_like(self.rough), np.zeros(SCALES), False, from_black=True)
         g, d = (part + 1e-6 * part.sum(axis=2, keepdims=True) for part in sums)
         self.noise = (d + 1e-30) ** -0.5
         self.rough_before, self.rough = self.rough, np.log1p(np.maximum(g / (d + 1e-30), 0))
@@ -196,9 +297,9 @@ class TwinEngine:
             start[cell] = (moved + novelty * (self.rough - moved))[cell]
         self.estimate = self.ahead = np.clip(start, 0, LARGEST_LOG)
 
-    def iterate(self, model, step):
+    def iterate(self, model, halo, step):
         ahead, stride = self.ahead, step.stride
-        g, d = self.fused_pass(model, np.expm1(ahead), step.every_block)
+        g, d = self.fused_pass(model, ahead, halo, step.every_block, step.pull)
         self.curvature = d * np.exp(ahead) / stride.gain + LEAST_CURVATURE
         ratio = np.clip(1 + g / (d + 1e-30), stride.least_ratio, stride.largest_ratio)
         self.vertex = ahead + stride.gain * np.log(ratio)

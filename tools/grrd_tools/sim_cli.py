@@ -37,7 +37,7 @@ def capture(
         str, typer.Option(metavar="'NAME=VALUE...'", help=FAULTS_HELP, show_default=False)
     ] = "",
     truth: Annotated[
-        Path | None, typer.Option(metavar="EXR", help="Also write the scene as it was exposed.")
+        Path | None, typer.Option(metavar="EXR", help="Also write the scene as it was exposed, on the grid.")
     ] = None,
 ) -> None:
     """Write one raw frame of a scene, and its shutter times as JSON of the same stem."""
@@ -56,14 +56,14 @@ def capture(
 
     picture, stored = read_picture(scene), load_calibration(calibration)
     head = SimulatedHead.behind(stored)
-    shutter, view = head.shutter.but(t0, line_time), fit_to_scene(picture, head.scene)
+    shutter, view = head.shutter.but(t0, line_time), fit_to_scene(picture, head.view)
     with about(scene):
         gain = head.gain_for(view, shutter, saturation)
     radiance = scaled(view, gain)
     counts = FaultyHead(head, spoilers).expose(lambda _: radiance, shutter, np.random.default_rng(seed))
     write_raw(output, counts, shutter, {"calibration": stored.id, "scene_scale": gain, "seed": seed})
     if truth is not None:
-        write_exr(truth, radiance * np.float32(spoilers.lamp))
+        write_exr(truth, head.on_grid(radiance) * np.float32(spoilers.lamp))
     log.info("Wrote %s and %s", output, output.with_suffix(".json").name)
 
 

@@ -3,18 +3,20 @@
 import numpy as np
 
 from grrd.arrays import Array, Floats
+from grrd.solve.cpu.halo import cell, interpolated, near
 from grrd.solve.cpu.jit import at, inline, kernel
 from grrd.solve.cpu.simd import (
     Lanes,
-    absolute,
     at_least,
     at_most,
     largest,
     load,
     load_halves,
+    load_quad,
     loader,
     prefetch,
     prefetch_far,
+    repeated,
     shuffler,
     splat,
     sqrt,
@@ -22,7 +24,9 @@ from grrd.solve.cpu.simd import (
     total,
     where_below,
 )
-from grrd.solve.noise import OUTLIER_MISMATCH, SampleModel
+from grrd.solve.halo import WIDE
+from grrd.solve.noise import SampleModel
+from grrd.solve.schedule import HaloPull
 from grrd.solve.tiles import LANES, PREFETCH_BLOCKS, Tiles
 
 # How far ahead each stream is requested. The hardware's own prefetcher loses a fifth of the speed.
@@ -36,9 +40,8 @@ def _quads(*quads: int) -> list[int]:
     return [4 * quad + lane for quad in quads for lane in range(4)]
 
 
-_load_quad, _load_two_quads = loader(4), loader(8)
-_repeat_quad = shuffler(*_quads(0, 0, 0, 0))
-_first_quad = shuffler(*_quads(0))
+_load_two_quads, _join_quads = loader(8), shuffler(*_quads(0, 1))
+_first_quad, _second_quad = shuffler(*_quads(0)), shuffler(*_quads(1))
 _swap_quads = shuffler(*_quads(1, 0))
 _own_quads, _other_quads = shuffler(*_quads(0, 5, 2, 7)), shuffler(*_quads(4, 1, 6, 3))
 _low_half, _high_half = shuffler(*_quads(0, 1)), shuffler(*_quads(2, 3))
@@ -61,28 +64,43 @@ def gather_samples(first: int, stop: int, tiles: Tiles, offsets: Array, frame: A
 
 
 @kernel
-def count_saturated(first: int, stop: int, tiles: Tiles, samples: Array, saturates_at: float) -> float:
-    totals, count = tiles.totals, splat(0.0)
+def count_saturated(
+    first: int, stop: int, tiles: Tiles, samples: Array, saturates_at: float, is_clipped: Array
+) -> int:
+    """Also marks the tiles that hold any."""
+    totals, count = tiles.totals, 0
     for tile in range(first, stop):
         lit = where_below(0.0, load_halves(totals, tile * LANES), 1.0, 0.0)
-        count += where_below(saturates_at, load(samples, tile * LANES), lit, 0.0)
-    return total(count)  # type: ignore[no-any-return]
+        saturated = int(total(where_below(saturates_at, load(samples, tile * LANES), lit, 0.0)))
+        is_clipped[np.uint64(tile)] = saturated > 0
+        count += saturated
+    return count
 
 
 @inline
-def _weigh(raw: Lanes, predicted: Lanes, doubt: Lanes, model: SampleModel) -> tuple[Lanes, Lanes]:
-    """Each sample's weight `w`, and its residual `b - f`."""
-    signal = raw - model.black_level
-    light = at_least(signal, 0.0)
-    weight = 1.0 / (
-        model.dark_variance + doubt + light * (model.shot_variance + light * model.mismatch_variance)
-    )
-    measured = where_below(raw, 0.5, model.zero_stands_for, signal)
-    bound_weight = where_below(predicted, model.saturated_bound, weight * model.saturated_weight, 0.0)
-    return (
-        where_below(raw, model.saturates_at, weight, bound_weight),
-        where_below(raw, model.saturates_at, measured, model.saturated_bound) - predicted,
-    )
+def _weigh(
+    raw: Lanes, lit: Lanes, predicted: Lanes, doubt: Lanes, detail: Lanes, model: SampleModel
+) -> tuple[Lanes, Lanes]:
+    """Each sample's weight `w`, and its residual `b - f`. `doubt` and `detail` are variances."""
+    signal = where_below(raw, 0.5, model.zero_stands_for, raw - model.black_level)
+    measured = where_below(raw, model.saturates_at, signal, model.saturated_bound)
+    light = at_least(at_most(signal, model.saturates_at - model.black_level), 0.0)
+    light += (at_least(at_most(predicted, model.saturated_bound), 0.0) - light) * model.predicted_share
+    own = model.dark_variance + doubt + light * (model.shot_variance + light * model.mismatch_variance)
+    precision, residual = 1.0 / (own + detail), measured - predicted
+
+    # The mean of a bound's residual, and the information in it, are smooth forms of max(r, 0) and r > 0.
+    spread = sqrt(residual * residual + model.censoring * (own + detail) + 1e-12)
+    residual = where_below(raw, model.saturates_at, residual, 0.5 * (residual + spread))
+    counts = where_below(raw, model.saturates_at, lit, lit * residual / spread)
+    variance = own + detail * (1.0 + model.shared_detail * total(counts * detail * precision))
+
+    # A wrong scene upsets a whole spot, and a hot site only itself.
+    surprise = lit * residual * residual * precision
+    typical = 1.0 + model.outlier_sharing * _others(sqrt(surprise))
+    outlier = surprise * where_below(residual, 0.0, model.outliers_below, model.outliers_above)
+    counts *= where_below(raw, model.saturates_at, 1.0, model.saturated_weight)
+    return counts * (typical / (typical + outlier)) / variance, residual
 
 
 @inline
@@ -103,23 +121,15 @@ def _without_dead(weight: Lanes, light: Lanes, expected: Lanes, row_sums: Lanes,
 
 
 @inline
-def _without_outliers(weight: Lanes, light: Lanes, predicted: Lanes, model: SampleModel) -> Lanes:
-    """A wrong scene upsets a whole spot, and a hot site only itself."""
-    lower = at_least(at_most(light, predicted), 0.0)
-    spread = sqrt(model.dark_variance + lower * (model.shot_variance + lower * OUTLIER_MISMATCH**2))
-    surprise = where_below(0.0, weight, absolute(light - predicted) / spread, 0.0)
-    share = at_most((1.0 + _others(surprise) * (1 / (LANES - 1))) * model.outlier_limit / surprise, 1.0)
-    return weight * share * share
-
-
-@inline
-def _forward(weights: Array, points: Array, block: int, scene: Floats, sums: Floats) -> tuple[Lanes, Lanes]:
-    """The block's light, and its point's quad."""
-    later = at(points, block + PREFETCH_BLOCKS)
+def _forward(
+    weights: Array, points: Array, block: int, scene: Floats, sums: Floats
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The block's light and its detail, and its point's quad."""
+    later, place = 2 * at(points, block + PREFETCH_BLOCKS), 2 * at(points, block)
     prefetch(scene, later)
-    prefetch(sums, 2 * later)
-    quad = _load_quad(scene, at(points, block))
-    return load_halves(weights, block * LANES) * _repeat_quad(quad, quad), quad
+    prefetch(sums, later)
+    entries, quad = load_halves(weights, block * LANES), load_quad(scene, place)
+    return entries * repeated(quad), entries * repeated(load_quad(scene, place + 4)), quad
 
 
 @inline
@@ -143,54 +153,62 @@ def fused_pass(
     model: SampleModel,
     scene: Floats,
     from_black: bool,
+    flux_grid: Floats,
+    near_share: float,
+    far_halo: Floats,
     sums: Floats,
+    halo_sums: Floats,
 ) -> None:
-    """With `f = A x`, add `g = A' w (b - f)` and `d = A' w A (x + 1)` to each point's two quads in `sums`.
+    """With `f = A x + h`, add `g = A' w (b - f)` and `d = A' w A (x + 1)` to each point's quads in `sums`.
 
-    The adjoint takes each tile's blocks up to `adjoint_stops`. `from_black` takes `x = 0`, and so
-    skips the forward product.
+    The adjoint takes each tile's blocks up to `adjoint_stops`. `from_black` takes `x = 0`, and so skips the
+    forward product and the halo. `halo_sums` gets `w (b - f)` and `w h`, on grids of the first wide scale.
     """
-    starts, _, points, weights, totals, gains, strips, cells, _ = tiles
+    starts, _, points, weights, _, totals, gains, strips, columns, cells, _ = tiles
     # A tile's adjoint runs one tile late, and hides the long chain from flux to weight behind it.
     waiting_start = waiting_stop = 0
     own = other = splat(0.0)
     for tile in range(first, stop):
         block, end = at(starts, tile), at(starts, tile + 1)
+        row, column, later = at(strips, tile), at(columns, tile), min(tile + _TILES_AHEAD, stop - 1)
         prefetch_far(points, block + _POINTS_AHEAD)
-        prefetch_far(samples, (tile + _TILES_AHEAD) * LANES)
-        prefetch_far(totals, (tile + _TILES_AHEAD) * LANES)
-        even = odd = splat(0.0)
+        prefetch_far(samples, later * LANES)
+        prefetch_far(totals, later * LANES)
+        even = odd = even_detail = odd_detail = around = halo = splat(0.0)
         squares = _first_quad(even, even)
+        if not from_black:
+            prefetch(flux_grid, cell(flux_grid, at(strips, later), at(columns, later)))
+            prefetch(far_halo, cell(far_halo, at(strips, later) >> 1, at(columns, later) >> 1))
+            around = repeated(near(flux_grid, row, column))
+            halo = around * near_share + repeated(interpolated(far_halo, 1, row, column))
         while block < end:
             prefetch_far(weights, block * LANES + _WEIGHTS_AHEAD)
             if from_black:
                 prefetch(sums, 2 * at(points, block + PREFETCH_BLOCKS))
                 prefetch(sums, 2 * at(points, block + PREFETCH_BLOCKS + 1))
             else:
-                even_light, even_quad = _forward(weights, points, block, scene, sums)
-                odd_light, odd_quad = _forward(weights, points, block + 1, scene, sums)
-                even, odd = even + even_light, odd + odd_light
-                squares += even_quad * even_quad + odd_quad * odd_quad
+                even_part = _forward(weights, points, block, scene, sums)
+                odd_part = _forward(weights, points, block + 1, scene, sums)
+                even, odd = even + even_part[0], odd + odd_part[0]
+                even_detail, odd_detail = even_detail + even_part[1], odd_detail + odd_part[1]
+                squares += even_part[2] * even_part[2] + odd_part[2] * odd_part[2]
             block += 2
 
-        flux, index = even + odd, np.uint64(tile)
-        strip, glare = 2 * LANES * at(strips, tile), _load_quad(stray, 4 * at(cells, tile))
-        seconds, row_sums = load(strip_table, strip), load_halves(totals, tile * LANES)
-        exposure = seconds * gains[index]
-        predicted = flux * exposure + (
-            load(strip_table, strip + LANES) + seconds * _repeat_quad(glare, glare)
+        flux, glare = even + odd, repeated(load_quad(stray, 4 * at(cells, tile)))
+        seconds, row_sums = load(strip_table, 2 * LANES * row), load_halves(totals, tile * LANES)
+        exposure = seconds * gains[np.uint64(tile)]
+        predicted = flux * exposure + (load(strip_table, (2 * row + 1) * LANES) + seconds * (glare + halo))
+        doubt = model.entry_variance * repeated(squares)
+        doubt += model.tail_variance * around * around + model.halo_variance * halo * halo
+        detail = (even_detail + odd_detail) * exposure
+        raw, lit = load(samples, tile * LANES), where_below(0.0, row_sums, 1.0, 0.0)
+        weight, residual = _weigh(
+            raw, lit, predicted, seconds * seconds * doubt, model.detail_variance * detail * detail, model
         )
-        doubt = seconds * seconds * model.entry_variance * _repeat_quad(squares, squares)
-        raw = load(samples, tile * LANES)
-        weight, residual = _weigh(raw, predicted, doubt, model)
-        weight, light = where_below(0.0, row_sums, weight, 0.0), at_least(raw - model.black_level, 0.0)
-        expected = row_sums * _ANY_LIGHT if from_black else where_below(0.0, row_sums, predicted, 0.0)
-        weight = _without_dead(weight, light, expected, row_sums, model)
-        if model.outlier_limit > 0:
-            weight = _without_outliers(weight, light, predicted, model)
-        weight *= exposure
-        to_g = weight * residual
-        to_d = weight * exposure * (flux + row_sums)
+        expected = row_sums * _ANY_LIGHT if from_black else predicted * lit
+        weight = _without_dead(weight, at_least(raw - model.black_level, 0.0), expected, row_sums, model)
+        to_g = weight * exposure * residual
+        to_d = weight * exposure * exposure * (flux + row_sums)
 
         while waiting_start < waiting_stop:
             _adjoint(weights, points, waiting_start, own, other, sums)
@@ -199,5 +217,82 @@ def fused_pass(
         # Interleaving g's and d's quads lets one shuffle and one fold reduce both sums.
         own, other = _own_quads(to_g, to_d), _other_quads(to_g, to_d)
         waiting_start, waiting_stop = at(starts, tile), at(adjoint_stops, tile)
+        if len(halo_sums):
+            place = cell(halo_sums[0], row >> WIDE, column >> WIDE)
+            _add_by_place(halo_sums, place, weight * seconds * residual)
+            _add_by_place(halo_sums, place + halo_sums.size // 2, weight * seconds * seconds * halo)
     for block in range(waiting_start, waiting_stop):
         _adjoint(weights, points, block, own, other, sums)
+
+
+@inline
+def _add_by_place(grid: Floats, offset: int, values: Lanes) -> None:
+    halves = _low_half(values, values) + _high_half(values, values)
+    store(grid, offset, load_quad(grid, offset) + _first_quad(halves, halves) + _second_quad(halves, halves))
+
+
+@kernel
+def spread_flux(
+    first: int, stop: int, tiles: Tiles, place_gains: Floats, scene: Floats, grid: Floats
+) -> None:
+    """Each tile's mean flux, into the halo's first grid."""
+    starts, _, points, _, means, _, gains, strips, columns, _, _ = tiles
+    for tile in range(first, stop):
+        block, end = at(starts, tile), at(starts, tile + 1)
+        prefetch_far(points, block + _POINTS_AHEAD)
+        prefetch_far(means, block + _POINTS_AHEAD)
+        even = odd = load_quad(place_gains, 0) * 0.0
+        while block < end:
+            even += load_quad(scene, 2 * at(points, block)) * means[np.uint64(block)]
+            odd += load_quad(scene, 2 * at(points, block + 1)) * means[np.uint64(block + 1)]
+            block += 2
+        flux = (even + odd) * load_quad(place_gains, 0) * gains[np.uint64(tile)]
+        store(grid, cell(grid, at(strips, tile), at(columns, tile)), flux)
+
+
+@kernel
+def halo_adjoint(
+    first: int,
+    stop: int,
+    tiles: Tiles,
+    is_clipped: Array,
+    place_gains: Floats,
+    to_g: Floats,
+    to_d: Floats,
+    flux_grid: Floats,
+    pull: HaloPull,
+    sums: Floats,
+) -> None:
+    """The adjoint of `spread_flux`, from grids of the first wide scale, for the clipped tiles."""
+    starts, stops, points, _, means, _, gains, strips, columns, _, _ = tiles
+    for tile in range(first, stop):
+        if is_clipped[np.uint64(tile)]:
+            row, column = at(strips, tile), at(columns, tile)
+            g, d = interpolated(to_g, WIDE, row, column), interpolated(to_d, WIDE, row, column)
+            curvature = d * load_quad(flux_grid, cell(flux_grid, row, column))
+            gain = load_quad(place_gains, 0) * gains[np.uint64(tile)] / (1.0 + curvature / pull.curvature)
+            gain *= where_below(g, 0.0, pull.downward, 1.0)
+            both = _join_quads(g * gain, d * gain)
+            for block in range(at(starts, tile), at(stops, tile)):
+                place = 2 * at(points, block)
+                store(sums, place, _load_two_quads(sums, place) + both * means[np.uint64(block)])
+
+
+@kernel
+def predict(tiles: Tiles, chosen: Array, scene: Floats) -> Floats:
+    """(chosen, 2, 16): the light and the detail of these tiles, before their gains."""
+    values = np.empty((len(chosen), 2, LANES), np.float32)
+    for index, tile in enumerate(chosen):
+        # The tiles lie far apart, so the next one would wait for memory at every read.
+        later = chosen[min(index + 2, len(chosen) - 1)]
+        for block in range(at(tiles.starts, later), at(tiles.starts, later + 1), 2):
+            prefetch(tiles.weights, block * LANES)
+            prefetch(tiles.points, block)
+        light = detail = splat(0.0)
+        for block in range(at(tiles.starts, tile), at(tiles.starts, tile + 1)):
+            entries, place = load_halves(tiles.weights, block * LANES), 2 * at(tiles.points, block)
+            light += entries * repeated(load_quad(scene, place))
+            detail += entries * repeated(load_quad(scene, place + 4))
+        store(values, 2 * index * LANES, light)
+        store(values, (2 * index + 1) * LANES, detail)
+    return values

@@ -1,11 +1,9 @@
 """Kernels that treat each scene point alone. Each takes the range of rows `first..stop`."""
 
-import numpy as np
-
 from grrd.arrays import Floats
 from grrd.solve.cpu.elementary import exp, log
 from grrd.solve.cpu.jit import inline, kernel
-from grrd.solve.cpu.planes import Colour, extend_row, get, get_colour, put, put_colour
+from grrd.solve.cpu.planes import MARGIN, Colour, extend_row, get, get_colour, put, put_colour
 from grrd.solve.cpu.simd import (
     Lanes,
     at_least,
@@ -23,11 +21,11 @@ from grrd.solve.tiles import LANES
 
 Quad = tuple[Lanes, Lanes, Lanes, Lanes]
 
-_LARGEST_FLOAT = float(np.finfo(np.float32).max)
-
 _even, _odd = shuffler(*range(0, 32, 2)), shuffler(*range(1, 32, 2))
 _zip_low = shuffler(*(lane + side for lane in range(8) for side in (0, 16)))
 _zip_high = shuffler(*(lane + side for lane in range(8, 16) for side in (0, 16)))
+_zip_quads_low = shuffler(*(first + lane for first in (0, 16, 4, 20) for lane in range(4)))
+_zip_quads_high = shuffler(*(first + lane for first in (8, 24, 12, 28) for lane in range(4)))
 
 
 @inline
@@ -134,27 +132,44 @@ def _quad_lane(x: Colour, quad_colours: Floats, lane: int) -> Lanes:
     return x[0] * quad_colours[lane, 0] + x[1] * quad_colours[lane, 1] + x[2] * quad_colours[lane, 2]
 
 
+@inline
+def _contrast(ahead: Floats, row: int, channel: int, column: int) -> Lanes:
+    """The RMS difference from the four neighbours. A brighter one counts for less, as it has its own."""
+    here, squares = exp(get(ahead, row, channel, column)), splat(0.0)
+    for down, across in ((0, -1), (0, 1), (-1, 0), (1, 0)):
+        there = exp(get(ahead, min(max(row + down, 0), len(ahead) - 1), channel, column + across))
+        squares += (there - here) * (there - here) * (here / (there + here))
+    return sqrt(0.5 * squares)
+
+
+@inline
+def _as_quads(x: Colour, quad_colours: Floats) -> Quad:
+    """Each vector holds the quads of four points."""
+    a, b = _quad_lane(x, quad_colours, 0), _quad_lane(x, quad_colours, 1)
+    c, d = _quad_lane(x, quad_colours, 2), _quad_lane(x, quad_colours, 3)
+    low_ac, high_ac, low_bd, high_bd = _zip_low(a, c), _zip_high(a, c), _zip_low(b, d), _zip_high(b, d)
+    return (
+        _zip_low(low_ac, low_bd),
+        _zip_high(low_ac, low_bd),
+        _zip_low(high_ac, high_bd),
+        _zip_high(high_ac, high_bd),
+    )
+
+
 @kernel
 def to_quads(first: int, stop: int, width: int, ahead: Floats, quad_colours: Floats, scene: Floats) -> None:
-    """`x = exp(z) - 1`, as the quads that a pass reads."""
+    """`x = exp(z) - 1` and its contrast, as the two quads that a pass reads for each point."""
     vectors = -(-width // LANES)
     for row in range(first, stop):
         for vector in range(vectors):
-            z = get_colour(ahead, row, 0, vector * LANES)
-            x = exp(z[0]) - 1.0, exp(z[1]) - 1.0, exp(z[2]) - 1.0
-            a, b = _quad_lane(x, quad_colours, 0), _quad_lane(x, quad_colours, 1)
-            c, d = _quad_lane(x, quad_colours, 2), _quad_lane(x, quad_colours, 3)
-            low_ac, high_ac, low_bd, high_bd = (
-                _zip_low(a, c),
-                _zip_high(a, c),
-                _zip_low(b, d),
-                _zip_high(b, d),
-            )
-            offset = (row * vectors + vector) * 4 * LANES
-            store(scene, offset, _zip_low(low_ac, low_bd))
-            store(scene, offset + LANES, _zip_high(low_ac, low_bd))
-            store(scene, offset + 2 * LANES, _zip_low(high_ac, high_bd))
-            store(scene, offset + 3 * LANES, _zip_high(high_ac, high_bd))
+            column, offset = vector * LANES, (row * vectors + vector) * 8 * LANES
+            z = get_colour(ahead, row, 0, column)
+            x = _as_quads((exp(z[0]) - 1.0, exp(z[1]) - 1.0, exp(z[2]) - 1.0), quad_colours)
+            red, green = _contrast(ahead, row, 0, column), _contrast(ahead, row, 1, column)
+            contrast = _as_quads((red, green, _contrast(ahead, row, 2, column)), quad_colours)
+            for part in range(4):
+                store(scene, offset + 2 * part * LANES, _zip_quads_low(x[part], contrast[part]))
+                store(scene, offset + (2 * part + 1) * LANES, _zip_quads_high(x[part], contrast[part]))
 
 
 @kernel
@@ -189,14 +204,12 @@ def advance(
 
 
 @kernel
-def to_radiance(first: int, stop: int, width: int, estimate: Floats, unit: float, picture: Floats) -> None:
-    """`unit * (exp(z) - 1)`, as rows of R, G and B with no padding."""
-    line = np.empty((3, width + LANES), np.float32)
+def to_pictures(
+    first: int, stop: int, width: int, estimate: Floats, terms: Floats, logs: Floats, curvature: Floats
+) -> None:
+    """`z` and the data's curvature, as rows of R, G and B with no padding."""
     for row in range(first, stop):
-        for channel in range(3):
-            for column in range(0, width, LANES):
-                radiance = at_least(exp(get(estimate, row, channel, column)) - 1.0, 0.0) * unit
-                store(line, channel * line.shape[1] + column, at_most(radiance, _LARGEST_FLOAT))
         for column in range(width):
             for channel in range(3):
-                picture[row, column, channel] = line[channel, column]
+                logs[row, column, channel] = estimate[row, channel, MARGIN + column]
+                curvature[row, column, channel] = terms[row, channel, MARGIN + column]

@@ -208,7 +208,17 @@ def loader(lanes: int) -> Any:
     return load_lanes
 
 
-load = loader(LANES)
+load, load_quad = loader(LANES), loader(4)
+
+
+@_intrinsic
+def repeated(typer: Any, quad: Any) -> Any:
+    """Four lanes, four times over."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _shuffle(builder, values[0], values[0], list(range(4)) * 4)
+
+    return Vector(LANES)(quad), lower
 
 
 def _converts_halves(context: Any) -> bool:

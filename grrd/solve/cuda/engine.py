@@ -1,18 +1,18 @@
 """The CUDA back end's arrays, and the kernels that each operation of the iteration launches on them."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from grrd.arrays import Array, Counts, Picture
+from grrd.arrays import Array, Counts, Floats, Picture
 from grrd.model.sensor import Sensor
 from grrd.model.size import Size
 from grrd.solve.conditions import STRAY_GRID
 from grrd.solve.cuda.device import Device
 from grrd.solve.cuda.sources import OPTIONS, by_value, source_of
 from grrd.solve.engine import Exposure, Outcome
+from grrd.solve.halo import BORDER, SCALES, WIDE, grid_shapes, wide_shares
 from grrd.solve.motion import CELL, SHIFTS, Carry
 from grrd.solve.noise import SampleModel
 from grrd.solve.prior import SWEEPS
@@ -20,8 +20,9 @@ from grrd.solve.schedule import Step
 from grrd.solve.tiles import LANES, TileMatrix, Tiles, padded_width
 
 KERNELS = {
-    "passes": ("gather_samples", "fused_pass"),
-    "pointwise": ("glimpse", "begin", "advance", "to_radiance"),
+    "passes": ("gather_samples", "fused_pass", "spread_flux", "halo_adjoint", "predict"),
+    "halo": ("clear_grid", "reduce_grid", "expand_grid", "read_scales"),
+    "pointwise": ("glimpse", "begin", "to_quads", "advance", "to_pictures"),
     "smoothing": ("prepare", "smooth"),
     "tracking": ("match_cells", "add_consensus", "carry_over"),
 }
@@ -43,7 +44,7 @@ class CudaEngine:
         self._size, self._tile_count = scene, len(matrix.tiles.gains)
         self._scene = by_value((scene.width, scene.height, padded_width(scene.width)), np.int32)
         self._mix = by_value(matrix.shape.quad_colours)
-        self._graphs: dict[Callable[[], None], Any] = {}
+        self._cupy = cupy
         self._stream = cupy.cuda.Stream(non_blocking=True)
         self._kernels: dict[str, Any] = {}
         for file, names in KERNELS.items():
@@ -51,18 +52,20 @@ class CudaEngine:
             self._kernels |= {name: module.get_function(name) for name in names}
 
         self._host_frame = pinned(sensor.frame_shape, sensor.dtype)
-        self._host_picture = pinned((*scene.shape, 3), np.float32)
+        self._host_picture = pinned((2, *scene.shape, 3), np.float32)
         strips = len(matrix.shape.strip_rows(sensor.size.height))
-        exposure_shapes = (strips, 2, LANES), (math.prod(STRAY_GRID), 4), (1,)
+        exposure_shapes = (strips, 2, LANES), (math.prod(STRAY_GRID), 4)
         self._host_exposure = [pinned(shape, np.float32) for shape in exposure_shapes]
         self._host_outcome, self._no_outcome = (pinned((len(Outcome._fields),), np.uint32) for _ in range(2))
 
-        def resident(array: Array) -> Any:
-            # `cupy.asarray` would stage the matrix in pinned memory, and keep that in its pool.
-            copy = cupy.empty(array.shape, array.dtype)
-            copy.set(array, self._stream)
-            self._stream.synchronize()
-            return copy
+        # The coarsest grid comes first, so that an array without the finest ones has the same layout.
+        shapes = grid_shapes(sensor.size, matrix.shape.side)
+        ends = np.cumsum([math.prod(shape) for shape in shapes[::-1]])[::-1].tolist()
+        self._grids = [
+            (end - math.prod(shape), shape[0] - 2 * BORDER, shape[1] - 2 * BORDER)
+            for end, shape in zip(ends, shapes, strict=True)
+        ]
+        self._all_grids, resident = by_value(self._grids, np.int32), self._upload
 
         def planes(count: int) -> Any:
             return cupy.zeros((count, scene.height, padded_width(scene.width)), np.float32)
@@ -72,38 +75,35 @@ class CudaEngine:
             self._tile_ends = resident(matrix.tiles.starts[1:])
             self._lane_offsets = resident(matrix.shape.sample_offsets.astype(np.uint32))
             self._frame, self._picture = resident(self._host_frame), resident(self._host_picture)
-            # It changes with every frame, so it lives in memory: a graph would freeze an argument.
             self._exposure = [resident(part) for part in self._host_exposure]
             self._outcome = resident(self._host_outcome)
             self._samples = cupy.zeros((self._tile_count * LANES,), np.uint16)
-            self._quads, self._sums, self._terms, self._links = map(planes, (4, 8, 6, 12))
+            self._quads, self._sums, self._terms, self._links = map(planes, (8, 8, 6, 12))
             self._rough, self._rough_before, self._rough_noise = planes(3), planes(3), planes(3)
             self._estimate, self._ahead, self._solved = planes(3), planes(3), planes(3)
             self._costs = cupy.zeros((*self._grid(CELL, CELL)[::-1], SHIFTS, SHIFTS), np.float32)
+            self._place_gains = resident(matrix.place_gains)
+            self._is_clipped = cupy.zeros((self._tile_count,), np.uint8)
+            self._flux, self._far_halo, *self._halo_pulls = (
+                cupy.zeros((ends[scale],), np.float32) for scale in (0, 1, WIDE, WIDE)
+            )
 
-    def load(self, counts: Counts, exposure: Exposure, saturates_at: float) -> None:
-        # The pinned buffers are free: `perform` has waited for the frame before.
-        staged, resident = (self._host_frame, *self._host_exposure), (self._frame, *self._exposure)
-        for values, host, device in zip((counts, *exposure), staged, resident, strict=True):
-            host[...] = values
-            device.set(host, self._stream)
+    def load(self, counts: Counts, saturates_at: float) -> None:
+        self._stream.synchronize()  # So that the pinned buffer is free.
+        self._host_frame[...] = counts
+        self._frame.set(self._host_frame, self._stream)
         self._outcome.set(self._no_outcome, self._stream)
         frame = self._frame, np.uint32(counts.size - 1), np.int32(counts.itemsize), np.float32(saturates_at)
         layout = self._tiles.first_samples, self._lane_offsets, self._tiles.totals
-        self._by_tiles("gather_samples", LANES, *layout, *frame, self._samples, self._outcome)
+        self._by_tiles(
+            "gather_samples", LANES, *layout, *frame, self._samples, self._is_clipped, self._outcome
+        )
 
-    def perform(self, routine: Callable[[], None], picture: Picture) -> Outcome:
-        if routine not in self._graphs:
-            self._stream.begin_capture()
-            routine()
-            self._by_points("to_radiance", self._estimate, self._exposure[2], self._picture)
-            self._graphs[routine] = self._stream.end_capture()
-        self._graphs[routine].launch(self._stream)
-        self._picture.get(self._stream, out=self._host_picture, blocking=False)
-        self._outcome.get(self._stream, out=self._host_outcome, blocking=False)
+    def expose(self, exposure: Exposure) -> None:
         self._stream.synchronize()
-        picture[...] = self._host_picture
-        return Outcome(*self._host_outcome.tolist())
+        for values, host, device in zip(exposure[:2], self._host_exposure, self._exposure, strict=True):
+            host[...] = values
+            device.set(host, self._stream)
 
     def glimpse(self, model: SampleModel) -> None:
         self._fused_pass(model, from_black=True)
@@ -124,28 +124,112 @@ class CudaEngine:
         self._launch("carry_over", cells, (CELL, CELL), self._scene, self._costs, numbers, *pictures)
         self._begin(self._solved)
 
-    def iterate(self, model: SampleModel, step: Step) -> None:
+    def spread(self) -> None:
+        self._by_tiles("spread_flux", 4, *self._sources, self._quads, self._flux)
+        self._reduce(self._flux, 0)
+
+    def blurred_at(self, rows: Array, columns: Array) -> Floats:
+        places = (self._upload(part.astype(np.uint32)) for part in (rows, columns))
+        return self._gathered("read_scales", (len(rows), SCALES, 4), *places, self._all_grids, self._flux)
+
+    def predict(self, tiles: Array) -> Floats:
+        matrix = self._tiles.starts, self._tiles.points, self._tiles.weights
+        return self._gathered("predict", (len(tiles), 2, LANES), self._upload(tiles), *matrix, self._quads)
+
+    def iterate(self, model: SampleModel, halo: Floats, step: Step) -> None:
         stride, ahead, terms, links = by_value(step.stride), self._ahead, self._terms, self._links
-        self._fused_pass(model, every_block=step.every_block)
+        self._combine(self._flux, halo[1:], self._far_halo)
+        pulls = wide_shares(halo, step.pull)
+        self._fused_pass(model, halo[0], every_block=step.every_block, sums_halo=bool(pulls.any()))
+        if step.pull and pulls.any():
+            for grids in self._halo_pulls:
+                self._reduce(grids, WIDE)
+                self._combine(grids, pulls, grids)
+            clipped = self._tiles.strong_stops, self._is_clipped, *self._halo_pulls, self._flux
+            self._by_tiles("halo_adjoint", 4, *self._sources, *clipped, by_value(step.pull), self._sums)
         prior = by_value(step.prior)
         self._by_points("prepare", self._sums, self._mix, ahead, stride, prior, terms, links, self._outcome)
         patches, sweeps = self._grid(*(side - 2 * SWEEPS for side in _PATCH)), by_value(step.sweeps)
         self._launch("smooth", patches, _PATCH, self._scene, terms, links, ahead, sweeps, self._solved)
-        state = self._estimate, ahead, self._quads
-        self._by_points("advance", self._solved, terms, stride, self._mix, *state, self._outcome)
+        self._by_points("advance", self._solved, terms, stride, self._estimate, ahead, self._outcome)
+        self._by_points("to_quads", ahead, self._mix, self._quads)
+
+    def outcome(self) -> Outcome:
+        self._outcome.get(self._stream, out=self._host_outcome)
+        return Outcome(*self._host_outcome.tolist())
+
+    def read(self, logs: Picture, curvature: Picture) -> None:
+        self._by_points("to_pictures", self._estimate, self._terms, self._picture)
+        logs[...], curvature[...] = self._picture.get(self._stream, out=self._host_picture)
+
+    @property
+    def _sources(self) -> tuple[Any, ...]:
+        """What `spread_flux` and its adjoint know of the matrix."""
+        tiles = self._tiles
+        by_tile = tiles.gains, tiles.strips, tiles.columns
+        return tiles.starts, tiles.points, tiles.means, *by_tile, self._place_gains, self._all_grids
 
     def _begin(self, source: Any) -> None:
-        self._by_points("begin", source, self._mix, self._estimate, self._ahead, self._quads)
+        self._by_points("begin", source, self._estimate, self._ahead)
+        self._by_points("to_quads", self._ahead, self._mix, self._quads)
 
-    def _fused_pass(self, model: SampleModel, from_black: bool = False, every_block: bool = False) -> None:
-        starts, strong_stops, *blocks_and_tiles, _ = self._tiles
-        matrix = starts, self._tile_ends if every_block else strong_stops, *blocks_and_tiles
-        frame = self._samples, *self._exposure[:2], by_value(model)
-        self._by_tiles("fused_pass", _WARP, *matrix, *frame, self._quads, np.int32(from_black), self._sums)
+    def _fused_pass(
+        self,
+        model: SampleModel,
+        near_share: float = 0.0,
+        *,
+        from_black: bool = False,
+        every_block: bool = False,
+        sums_halo: bool = False,
+    ) -> None:
+        for grids in self._halo_pulls if sums_halo else ():
+            self._by_cells("clear_grid", WIDE, grids)
+        starts, strong_stops, points, weights, _, *by_tile, _ = self._tiles
+        matrix = starts, self._tile_ends if every_block else strong_stops, points, weights, *by_tile
+        frame = self._samples, *self._exposure, by_value(model), self._quads, np.int32(from_black)
+        halo = self._all_grids, self._flux, np.float32(near_share), self._far_halo
+        sums = self._sums, np.int32(sums_halo), *self._halo_pulls
+        self._by_tiles("fused_pass", _WARP, *matrix, *frame, *halo, *sums)
+
+    def _reduce(self, grids: Any, first: int) -> None:
+        for scale in range(first + 1, SCALES):
+            self._by_cells("reduce_grid", scale, by_value(self._grids[scale - 1], np.int32), grids)
+
+    def _combine(self, grids: Any, shares: Floats, into: Any) -> None:
+        """These shares of the coarsest scales."""
+        coarser = 0, 0, 0
+        for scale, share in zip(range(SCALES - 1, -1, -1), shares[::-1], strict=False):
+            self._by_cells("expand_grid", scale, by_value(coarser, np.int32), grids, np.float32(share), into)
+            coarser = self._grids[scale]
+
+    def _upload(self, array: Array) -> Any:
+        # `cupy.asarray` would stage the matrix in pinned memory, and keep that in its pool.
+        with self._stream:
+            copy = self._cupy.empty(array.shape, array.dtype)
+        copy.set(array, self._stream)
+        self._stream.synchronize()
+        return copy
+
+    def _gathered(self, name: str, shape: tuple[int, int, int], *arguments: object) -> Floats:
+        """The values of a kernel that has a thread for each of the first and the last axis."""
+        if not shape[0]:
+            return np.empty(shape, np.float32)
+        with self._stream:
+            values = self._cupy.empty(shape, np.float32)
+        self._by_items(name, shape[0], shape[2], *arguments, values)
+        return values.get(self._stream)  # type: ignore[no-any-return]
 
     def _by_tiles(self, name: str, threads_per_tile: int, *arguments: object) -> None:
-        blocks = -(-self._tile_count * threads_per_tile // _PASS_THREADS)
-        self._launch(name, (blocks, 1), (_PASS_THREADS, 1), np.int32(self._tile_count), *arguments)
+        self._by_items(name, self._tile_count, threads_per_tile, *arguments)
+
+    def _by_items(self, name: str, count: int, threads_per_item: int, *arguments: object) -> None:
+        blocks = -(-count * threads_per_item // _PASS_THREADS)
+        self._launch(name, (blocks, 1), (_PASS_THREADS, 1), np.int32(count), *arguments)
+
+    def _by_cells(self, name: str, scale: int, *arguments: object) -> None:
+        _, rows, columns = grid = self._grids[scale]
+        blocks = -(-4 * columns // _POINT_THREADS[0]), -(-rows // _POINT_THREADS[1])
+        self._launch(name, blocks, _POINT_THREADS, by_value(grid, np.int32), *arguments)
 
     def _by_points(self, name: str, *arguments: object) -> None:
         self._launch(name, self._grid(*_POINT_THREADS), _POINT_THREADS, self._scene, *arguments)

@@ -10,7 +10,7 @@ from grrd.model.calibration import Calibration
 from grrd.model.shutter import Shutter
 from grrd.solve.conditions import IDEAL, Conditions
 from grrd.solve.cuda.device import GpuUnusable, brief
-from grrd.solve.solver import Solver
+from grrd.solve.solver import Solution, Solver
 from grrd.solve.trial import rehearse, trial_calibration
 
 # Rounding, and the order of atomic sums, account for a hundredth of this.
@@ -46,7 +46,7 @@ class GuardedSolver:
         *,
         follows: bool = False,
         conditions: Conditions = IDEAL,
-    ) -> float:
+    ) -> Solution:
         try:
             return self._solver.solve(counts, shutter, picture, follows=follows, conditions=conditions)
         except RuntimeError as error:

@@ -1,14 +1,15 @@
 // The gauges, the daemon's state, and the marks on a picture that is stale or wrong.
 
 import { byId, say } from "./dom.js";
+import { Quality } from "./quality.js";
 
 const STATUS_PATIENCE_MS = 2500;
-const GAUGES = ["rate", "delay", "saturated", "misfit", "drift"];
+const GAUGES = ["quality", "rate", "delay", "saturated", "misfit", "drift"];
 const fixed = (value, digits, unit = "") => (Number.isFinite(value) ? value.toFixed(digits) + unit : "–");
 
 export class Health {
   constructor(isConnected) {
-    this.isConnected = isConnected;
+    Object.assign(this, { isConnected, quality: new Quality() });
     setInterval(() => this.show(), 40);
   }
 
@@ -19,6 +20,9 @@ export class Health {
   noteFrame(frame) {
     Object.assign(this, { frame, frameAt: performance.now() - 1000 * frame.waited });
     const { x, y, rotation, scale } = frame.drift ?? {};
+    const { grade, words, advice } = this.quality.note(frame, performance.now());
+    say("quality", words);
+    Object.assign(byId("quality"), { title: advice }).dataset.grade = grade;
     say("delay", fixed(1000 * Object.values(frame.timings ?? {}).reduce((sum, part) => sum + part, 0), 0, " ms"));
     say("saturated", fixed(100 * frame.saturated, 1, " %"));
     say("misfit", fixed(frame.misfit, 2));
@@ -45,6 +49,7 @@ export class Health {
     byId("state").dataset.state = state;
     say("state", String(state));
     say("detail", String(detail));
+    if (isStale) byId("quality").dataset.grade = "";
     if (isStale) GAUGES.forEach((gauge) => say(gauge, "–"));
     else say("rate", fixed(fps, 1, " fps"));
   }

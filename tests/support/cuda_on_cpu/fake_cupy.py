@@ -34,7 +34,6 @@ class ndarray:
 
     def _copy(self, host, stream, way, work):
         assert (type(host), host.dtype, host.shape) == (np.ndarray, self.memory.dtype, self.memory.shape)
-        assert stream.recording is None, "a copy during capture"
         state.calls[way if any(host is pinned for pinned in state.pinned) else f"pageable {way}"] += 1
         stream.queue.append(work)
 
@@ -56,7 +55,7 @@ def zeros_pinned(shape, dtype=float):
 
 class Stream:
     def __init__(self, null=False, non_blocking=False):
-        self.queue, self.recording = [], None
+        self.queue = []
 
     def __enter__(self):
         self._outer, state.stream = state.stream, self
@@ -64,30 +63,12 @@ class Stream:
     def __exit__(self, *args):
         state.stream = self._outer
 
-    def begin_capture(self, mode=None):
-        assert self.recording is None
-        self.recording = []
-
-    def end_capture(self):
-        graph, self.recording = Graph(self.recording), None
-        return graph
-
     def synchronize(self):
-        assert self.recording is None, "a wait during capture"
         state.calls["synchronize"] += 1
         if state.failure:
             raise state.failure
         while self.queue:
             self.queue.pop(0)()
-
-
-class Graph:
-    def __init__(self, launches):
-        self._launches = launches
-
-    def launch(self, stream=None):
-        state.calls["graph"] += 1
-        stream.queue += self._launches
 
 
 class RawModule:
@@ -107,8 +88,7 @@ class RawKernel:
         assert all(type(part) is tuple for part in (grid, block, args))
         state.calls["kernel"] += 1
         arguments, stream = [_as_argument(value) for value in args], state.stream
-        work = stream.queue if stream.recording is None else stream.recording
-        work.append(lambda: compiler.launch(*self._kernel, grid, block, state.order, arguments))
+        stream.queue.append(lambda: compiler.launch(*self._kernel, grid, block, state.order, arguments))
 
 
 def _as_argument(value):
@@ -126,4 +106,4 @@ def getDeviceCount():
     return 1
 
 
-cuda = SimpleNamespace(Stream=Stream, Graph=Graph, runtime=SimpleNamespace(getDeviceCount=getDeviceCount))
+cuda = SimpleNamespace(Stream=Stream, runtime=SimpleNamespace(getDeviceCount=getDeviceCount))

@@ -51,6 +51,6 @@ class Auditor:
 
     def _is_far(self, seen: Array, light: Array) -> Array:
         sensor = self._calibration.sensor
-        expected = np.minimum(light + sensor.black_level, sensor.full_scale)
+        expected = np.minimum(light + sensor.black_level, sensor.white)
         noise = np.sqrt(sensor.dark_variance + expected / sensor.electrons_per_count)
         return np.asarray(np.abs(seen - expected) > _NOISES * noise + _SHARE_OFF * expected)

@@ -15,14 +15,14 @@ _FRAMES = 12
 
 
 def measure_exposure(bench: Bench) -> str:
-    rig = Rig("bundle", bench.small_side, bench.folder, bench.backend)
+    rig = Rig("field", bench.small_side, bench.folder, bench.backend)
     scores = np.array(
         [[_scores(rig, picture, target) for picture in bench.scenes.values()] for target in _TARGETS]
     ).mean(axis=1)
     names = "`live`, cold", "`live`, in a pan", "`best`"
     rows = [[name, *(f"{score:.1f}" for score in row)] for name, row in zip(names, scores.T, strict=True)]
-    truths = [rig.shoot(picture, SATURATION).truth for picture in bench.scenes.values()]
-    changes = [[len(shutters_after(rig, truth * np.float32(step))) for truth in truths] for step in _STEPS]
+    views = [rig.shoot(picture, SATURATION).view for picture in bench.scenes.values()]
+    changes = [[len(shutters_after(rig, view * np.float32(step))) for view in views] for step in _STEPS]
     settling = ["Most frames to settle", *map(max, changes)]
     return "\n\n".join([
         table(("Saturation", *(f"{target:.0%}" for target in _TARGETS)), rows),

@@ -19,7 +19,7 @@ def primal_dual_iterates(rig: Rig, shot: Shot, primal_step: float) -> Iterator[A
     """Chambolle and Pock's method, with the published solver's own operator, start and `tau`."""
     published, operator = rig.published, rig.published.operator
     operator.set_shutter(rig.shutter)
-    parts, masks = published.measurements(shot.counts)
+    parts, masks = published.measurements(shot.counts, rig.conditions.white)
     borders, kept, shape = (
         np.cumsum([len(part) for part in parts[:-1]]),
         np.concatenate(masks),

@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 from grrd.arrays import Array, Picture
 from grrd.atomic import atomic_output
 from grrd.errors import GrrdError
+from grrd.model.quality import pu21_psnr
 from grrd.solve import paper
 from grrd.solve.presets import best_plan
 from grrd.solve.solver import Solver
 from grrd_tools.bench.parts import Bench, table
 from grrd_tools.bench.rig import Rig, Shot
-from grrd_tools.quality import pu21_psnr
 
 _SCORED_ITERATIONS = (1, 2, 5, 10, 20, 50, 100, 200, paper.ITERATIONS)
 _PRIMAL_STEPS = (10, 100, 300, 1000, 3000, 10_000, 100_000)
@@ -44,19 +44,21 @@ def measure_peers(bench: Bench) -> str:
     from grrd_tools.bench.general_library import primal_dual_iterates
 
     name, picture = next(iter(bench.scenes.items()))
-    small = Rig("bundle", bench.small_side, bench.folder, bench.backend)
+    small = Rig("field", bench.small_side, bench.folder, bench.backend)
     trial = small.shoot(picture, 0.05)
     step = max(
         _PRIMAL_STEPS,
         key=lambda step: _follow(small, trial, primal_dual_iterates(small, trial, step)).scores[-1],
     )
 
-    rig = Rig("bundle", bench.side, bench.folder, bench.backend)
+    rig = Rig("field", bench.side, bench.folder, bench.backend)
     *before, shot = rig.pan(picture, 0.05, 8)
     rig.published.operator.set_shutter(rig.shutter)  # No solver is charged for its set-up.
     log.info("Two runs of %d iterations on %s", paper.ITERATIONS, name)
     curves = {
-        "Published, on SciPy": _follow(rig, shot, rig.published.iterates(shot.counts, rig.shutter)),
+        "Published, on SciPy": _follow(
+            rig, shot, rig.published.iterates(shot.counts, rig.shutter, rig.conditions.white)
+        ),
         "Its problem in PyProximal": _follow(rig, shot, primal_dual_iterates(rig, shot, step)),
         "grrd best": _timed(
             rig, shot, [*(rig.solver(best_plan(passes)) for passes in (5, 10, 20)), rig.best]

@@ -10,6 +10,7 @@ from grrd.solve.cpu.jit import kernel
 from grrd.solve.cpu.simd import LANES, at_least, load, prefetch_far, splat, total
 from grrd.solve.cpu.team import Team, default_threads
 from grrd.solve.fista import FistaSolver
+from grrd.solve.halo import SCALES
 from grrd.solve.noise import SampleModel
 from grrd.solve.presets import LIVE
 from grrd_tools.bench.parts import milliseconds, seconds_of, table
@@ -23,8 +24,13 @@ _READ_STREAMS = 8
 def measure_profile(rig: Rig, shots: list[Shot]) -> str:
     sensor, tiles = rig.head.sensor, rig.tiles.tiles
     engine, team = CpuEngine(rig.tiles, sensor, rig.head.scene), Team(default_threads())
-    solver, model, step = FistaSolver(engine, rig.tiles, sensor, LIVE), SampleModel.of(sensor), LIVE.warm[-1]
-    arrays = [array for array in tiles if array is not tiles.first_samples]
+    solver, model, step = (
+        FistaSolver(engine, rig.tiles, rig.calibration, LIVE),
+        SampleModel.of(sensor),
+        LIVE.warm[-1],
+    )
+    halo = np.full(SCALES, 0.01, np.float32)
+    arrays = [array for array in tiles if array is not tiles.first_samples and array is not tiles.means]
     arrays.append(np.ones(tiles.totals.shape, sensor.dtype))
     streams = [np.frombuffer(array.data, np.float32, array.nbytes // 4) for array in arrays]
 
@@ -37,7 +43,8 @@ def measure_profile(rig: Rig, shots: list[Shot]) -> str:
         "A frame that follows": lambda: rig.solve(solver, shots[1], follows=True),
         "Glimpse": lambda: engine.glimpse(model.with_trust(LIVE.glimpse)),
         "Following the motion": lambda: engine.start_from_last(LIVE.carry),
-        "One step, with its pass": lambda: engine.iterate(model.with_trust(step.trust), step),
+        "Spreading the halo": engine.spread,
+        "One step, with its pass": lambda: engine.iterate(model.with_trust(step.trust), halo, step),
         "One fused pass": lambda: engine.fused_pass(model),
         f"Reading that pass's {sum(stream.nbytes for stream in streams) / 1e6:.0f} MB": lambda: team.run(
             read

@@ -9,47 +9,55 @@ import numpy as np
 
 from grrd.model.calibration_file import save_calibration
 from grrd.model.choices import Preset
+from grrd.model.quality import pu21_psnr
 from grrd.sim.faults import Faults
 from grrd.sim.faulty import FaultyHead
 from grrd_tools.bench.faults import SATURATION
 from grrd_tools.bench.parts import Bench, seconds_of, table
 from grrd_tools.bench.rig import Rig, Shot
 from grrd_tools.bench.watched_daemon import replaying
-from grrd_tools.quality import pu21_psnr
 
 _KNOCKS = "drift=1.6,-1.2", "drift=0.3,0 rotation=1"
-_RECOVERED = 3.0
-_PATIENCE = 180.0
+_RECOVERED = {"field": 1.0, "bundle": 3.0}
+"""In dB below the picture before the knock."""
+_PATIENCE = 60.0
 _FRAMES = 6
 
 
 def measure_recovery(bench: Bench) -> str:
     rows = []
-    for side in bench.small_side, bench.side:
-        rig = Rig("bundle", side, bench.folder, bench.backend)
+    for recipe, margin in _RECOVERED.items():
+        rig = Rig(recipe, bench.side, bench.folder, bench.backend)
         shots = rig.pan(next(iter(bench.scenes.values())), SATURATION, _FRAMES)
         cost = _cost_of_watching(rig, shots)
-        sound = [rig.score(rig.live, shot, follows=index > 0) for index, shot in enumerate(shots)]
+        enough = [rig.score(rig.live, shot, follows=index > 0) - margin for index, shot in enumerate(shots)]
         with tempfile.TemporaryDirectory() as folder:
             save_calibration(rig.calibration, path := Path(folder, "head.h5"))
             for knock in _KNOCKS:
                 head = FaultyHead(rig.head, Faults.parse(knock))
                 spoiled = [rig.spoil(head, shot, seed) for seed, shot in enumerate(shots)]
-                rows.append([side, f"`{knock}`", *_recovery(path, rig, spoiled, sound), f"{cost:.1%}"])
-    heading = f"Seconds to within {_RECOVERED:g} dB", "Longest gap, s", "Peak memory, GB", "Cost of watching"
-    return table(("Scene", "Knock", *heading), rows)
+                rows.append(
+                    [
+                        f"`{recipe}`, {margin:g} dB",
+                        f"`{knock}`",
+                        *_recovery(path, rig, spoiled, enough),
+                        f"{cost:.1%}",
+                    ]
+                )
+    heading = "Seconds to recover", "Longest gap, s", "Peak memory, GB", "Cost of watching"
+    return table(("Head, and margin", "Knock", *heading), rows)
 
 
 def _cost_of_watching(rig: Rig, shots: list[Shot]) -> float:
     """The added time for a frame of a sound head, with the two ways taking turns."""
     imager, ratios = rig.imager(Preset.LIVE), []
-    for shot in 10 * (shots + shots[-2:0:-1]):
+    for shot in 3 * (shots + shots[-2:0:-1]):
         watched = seconds_of(partial(rig.develop, imager, shot, follows=True))
         ratios.append(watched / seconds_of(partial(rig.solve, rig.live, shot, follows=True)))
     return float(np.median(ratios)) - 1
 
 
-def _recovery(calibration: Path, rig: Rig, shots: list[Shot], sound: list[float]) -> tuple[str, str, str]:
+def _recovery(calibration: Path, rig: Rig, shots: list[Shot], enough: list[float]) -> tuple[str, str, str]:
     """From the first frame on, at the sensor's rate."""
     order = [*range(len(shots)), *range(len(shots) - 2, 0, -1)]
     with replaying(calibration, rig, shots, fps=None) as daemon:
@@ -57,7 +65,7 @@ def _recovery(calibration: Path, rig: Rig, shots: list[Shot], sound: list[float]
         for number, picture in daemon.pictures():
             arrivals.append(time.perf_counter())
             elapsed, index = arrivals[-1] - arrivals[0], order[number]
-            if elapsed > _PATIENCE or pu21_psnr(picture, shots[index].truth) > sound[index] - _RECOVERED:
+            if elapsed > _PATIENCE or pu21_psnr(picture, shots[index].truth) > enough[index]:
                 break
         seconds = "never" if elapsed > _PATIENCE else f"{elapsed:.1f}"
         return seconds, f"{np.diff(arrivals).max():.2f}", f"{daemon.usage.peak_bytes / 1e9:.2f}"

@@ -96,15 +96,15 @@ def _watch(watcher: _Watcher, process: "subprocess.Popen[bytes]", folder: str) -
 
 def _lay_out(bench: Bench, folder: str) -> Auditor:
     """Each replayed frame has a scene and a shutter of its own, so that no two can be mixed up unseen."""
-    rig, pictures, frames = Rig("bundle", bench.side, bench.folder), [*bench.scenes.values()], {}
+    rig, pictures, frames = Rig("field", bench.side, bench.folder), [*bench.scenes.values()], {}
     save_calibration(rig.calibration, Path(folder, "head.h5"))
     write_settings(folder, "replay:frames")
     Path(folder, "frames").mkdir()
     for number in range(_REPLAYED):
-        truth = rig.shoot(np.roll(pictures[number % len(pictures)], 97 * number, 1), 0.05).truth
+        view = rig.shoot(np.roll(pictures[number % len(pictures)], 97 * number, 1), 0.05).view
         shutter = Shutter(rig.shutter.t0 * (1 + number), rig.shutter.line_time * (1 - number / 8))
         frame = RawFrame(
-            rig.head.expose(truth, shutter, np.random.default_rng(number)), shutter, f"{number}.npy"
+            rig.head.expose(view, shutter, np.random.default_rng(number)), shutter, f"{number}.npy"
         )
         write_raw(Path(folder, "frames", frame.source), frame.counts, shutter, {})
         frames[frame.source] = frame

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 
 def measure_speed(bench: Bench) -> str:
-    rig = Rig("bundle", bench.side, bench.folder, bench.backend)
+    rig = Rig("field", bench.side, bench.folder, bench.backend)
     rows = []
     with _stored(rig) as calibration:
         for name in list(bench.scenes)[:: -(-len(bench.scenes) // _MOST_SCENES)]:
@@ -51,10 +51,10 @@ def measure_scaling(bench: Bench) -> str:
     rows, before = [], None
     for side in (bench.side // 4, bench.side // 2, bench.side, 2 * bench.side):
         log.info("Scene of %d", side)
-        rig = Rig("bundle", side, bench.folder, bench.backend)
+        rig = Rig("field", side, bench.folder, bench.backend)
         # A still scene takes the same number of steps at every size.
-        truth = rig.shoot(next(iter(bench.scenes.values())), _SATURATION).truth
-        shots = [rig.expose(truth, seed) for seed in range(3)]
+        view = rig.shoot(next(iter(bench.scenes.values())), _SATURATION).view
+        shots = [rig.expose(view, seed) for seed in range(3)]
         with _stored(rig) as calibration, replaying(calibration, rig, shots) as daemon:
             seconds = median(daemon.run_frames(12)[0] for _ in range(_TURNS))
             entries, peak = rig.calibration.matrix.entries, daemon.usage.peak_bytes

@@ -3,16 +3,16 @@
 import numpy as np
 
 from grrd.arrays import Picture
+from grrd.model.quality import perceived
 from grrd.solve.presets import BEST_PASSES, best_plan
 from grrd_tools.bench.parts import Bench, table
 from grrd_tools.bench.rig import Rig, Shot
-from grrd_tools.quality import perceived
 
 PASSES = (5, 10, 20, 40, 80, 160)
 
 
 def measure_steadiness(bench: Bench) -> str:
-    rig = Rig("bundle", bench.small_side, bench.folder, bench.backend)
+    rig = Rig("field", bench.small_side, bench.folder, bench.backend)
     shots = [rig.shoot(picture, share) for picture in bench.scenes.values() for share in (0.01, 0.1)]
     losses = np.array([losses_from_more_passes(rig, shot) for shot in shots])
     figures = {
@@ -47,7 +47,7 @@ def loss_after_cut(rig: Rig, before: Shot, after: Shot) -> float:
 
 def flicker(rig: Rig, shot: Shot) -> float:
     """The change between frames in a stream, over the change that their noise makes to `best`."""
-    shots = [rig.expose(shot.truth, seed) for seed in range(8)]
+    shots = [rig.expose(shot.view, seed) for seed in range(8)]
     stream = [rig.solve(rig.live, each, follows=index > 0) for index, each in enumerate(shots)]
     alone = [rig.solve(rig.best, each) for each in shots[-2:]]
 
@@ -63,6 +63,6 @@ def glint_trail(rig: Rig, shot: Shot) -> float:
     places = [np.s_[row : row + 3, column : column + 3] for column in range(1, min(row + 4, 30), 5)]
     for index, place in enumerate(places):
         scene = shot.truth.copy()
-        scene[place] += glint
+        scene[place] += glint  # On the grid, so that no detail is taken for a trail.
         picture = rig.solve(rig.live, rig.expose(scene, index), follows=index > 0)
     return float(abs((picture - shot.truth)[places[-2]].mean()) / glint)

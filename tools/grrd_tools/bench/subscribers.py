@@ -22,7 +22,7 @@ _PATIENCE = 60.0
 
 
 def measure_subscribers(bench: Bench) -> str:
-    rig = Rig("bundle", bench.side, bench.folder, bench.backend)
+    rig = Rig("field", bench.side, bench.folder, bench.backend)
     shots, rows = rig.pan(next(iter(bench.scenes.values())), SATURATION, 6), []
     rounds, frames = max(bench.side // 50, 1), max(bench.side // 16, 2)
     with tempfile.TemporaryDirectory() as folder:

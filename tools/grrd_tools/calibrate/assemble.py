@@ -13,7 +13,8 @@ from grrd.model.calibration import Calibration, Origin
 from grrd.model.matrix import MatrixInMemory
 from grrd.model.sensor import Cfa, Sensor
 from grrd.model.size import Size
-from grrd_tools.calibrate.plans import Plan
+from grrd_tools.calibrate.halo import measure_halo
+from grrd_tools.calibrate.plans import Method, Plan
 from grrd_tools.calibrate.responses import Groundwork, Measured
 
 _UNSEEN_SHARE = 0.02
@@ -31,6 +32,8 @@ def assemble(
     if not matrix.nnz:
         raise InputError("the captures show no light of the patterns; lengthen the exposures")
     gains = _colour_gains(matrix.sum(axis=1).reshape(sensor.frame_shape), sensor)
+    # Binary patterns light half of the scene, and leave a halo no contrast to be measured by.
+    halo = () if plan.method is Method.BINARY else measure_halo(matrix, plan, groundwork)
     if sensor.cfa is Cfa.RGB:
         matrix = sum(matrix[channel::3] / (3 * gain) for channel, gain in enumerate(gains))
     totals = matrix.sum(axis=1)
@@ -69,6 +72,7 @@ def assemble(
         invalid,
         outside_points=outside,
         entry_error=entry_error,
+        halo=halo,
     )
     # A Bayer site's row holds its own colour's gain already. The three samples of an rgb site share a row.
     return (

@@ -61,6 +61,9 @@ def import_(
     ] = False,
     bits: Annotated[int, typer.Option(help="8 to 16.")] = 8,
     black_level: Annotated[float, typer.Option(help="In counts.")] = 0.0,
+    white_level: Annotated[
+        int | None, typer.Option(help="The lowest saturated value. [default: found in the frames]")
+    ] = None,
     read_noise: Annotated[float, typer.Option(help="In counts.")] = 0.3,
     electrons_per_count: Annotated[float, typer.Option(help="inf means no shot noise.")] = 40.0,
     serial: Serial = None,
@@ -70,7 +73,7 @@ def import_(
     """Make a calibration from a matrix that was measured elsewhere."""
     check_distinct(output, matrix)
     check_free(output, force)
-    facts = Sensor(sensor, cfa, bits, black_level, read_noise, electrons_per_count)
+    facts = Sensor(sensor, cfa, bits, black_level, read_noise, electrons_per_count, white_level)
     camera = CameraFacts(serial, camera_black_level)
     imported = import_matrix(matrix, facts, scene, order.value, variable, transposed=transposed)
     save(replace(imported, camera=camera), output, force)

@@ -31,7 +31,7 @@ def prediction_error(rig: Rig, calibration: Calibration) -> float:
         measured = lit.astype(np.float32) - dark
         # Elsewhere there is only noise and stray light.
         telling = (predicted > 0.02 * predicted.max()) | (measured > 0.04 * sensor.full_scale)
-        kept = telling & valid[:, None] & (lit < sensor.full_scale)
+        kept = telling & valid[:, None] & (lit < sensor.white)
         predicted, measured = predicted[kept], measured[kept].astype(float)
         fitted = predicted * (measured @ predicted) / max(predicted @ predicted, 1e-300)
         noise = 2 * sensor.dark_variance * len(measured) + measured.sum() / sensor.electrons_per_count

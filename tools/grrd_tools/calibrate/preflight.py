@@ -13,6 +13,8 @@ _STEPS = {
     Method.BINARY: (1, 2, 4),
 }
 _PEAK = 0.6
+_SURELY_LINEAR = 0.7
+"""Of full scale. The white level is not known yet."""
 _FIRST_TRY, _SHORTEST, _LONGEST = 0.005, 2e-5, 2.0
 _MOST_ROOM_LIGHT, _ROOM_LIGHT_STEP = 0.05, 36
 _MOST_FLICKER = 0.03
@@ -36,9 +38,10 @@ def fitting_exposure(rig: Rig, image: Array) -> float:
         usable = dark < full_scale / 2  # Hot sites are bright either way.
         floor, peak = float(np.median(dark)), float(lit.max(initial=0, where=usable))
         signal = float((lit.astype(np.int32) - dark).max(initial=0, where=usable)) / (full_scale - floor)
-        if peak < full_scale and floor < full_scale / 2 and signal > _PEAK / 4:
+        may_clip = peak > _SURELY_LINEAR * full_scale
+        if not may_clip and floor < full_scale / 2 and signal > _PEAK / 4:
             return seconds * _PEAK * (full_scale - floor) / (peak - floor)
-        seconds *= 1 / 4 if peak == full_scale or floor >= full_scale / 2 else 3.5
+        seconds *= 1 / 4 if may_clip or floor >= full_scale / 2 else 3.5
         if not _SHORTEST <= seconds <= _LONGEST / 4:
             break
     if seconds < _FIRST_TRY:

@@ -79,16 +79,18 @@ class Procedure:
         darks = self._source.darks()
         black_level, read_noise = black_level_and_read_noise(darks, sensor)
         sensor = replace(sensor, black_level=black_level, read_noise=read_noise)
-        hot, transfer, longest = hot_samples(darks, sensor), PhotonTransfer(sensor), []
+        hot, longest = hot_samples(darks, sensor), {}
+        transfer = PhotonTransfer(sensor, hot)
         for index in with_progress(samples, "Noise and stray light"):
             transfer.add(bracket := self._source.bracket(index))
-            longest.append(bracket[-1])
-        sensor = replace(sensor, electrons_per_count=transfer.electrons_per_count())
+            longest[index] = bracket[-1]
+        sensor = replace(sensor, white_level=transfer.white_level())
+        sensor = replace(sensor, electrons_per_count=transfer.electrons_per_count(sensor.white))
         if self._plan.method is Method.BINARY:
             background = np.zeros(longest[0].counts.size, np.float32)
         else:
-            background = background_flux(longest, sensor)
-        return Groundwork(sensor, hot, background, min(frame.seconds for frame in longest))
+            background = background_flux(list(longest.values()), sensor)
+        return Groundwork(sensor, hot, background, longest)
 
     def _path(self, index: int) -> Path:
         return self._store.path(f"{index:06d}", self._stamp + self._source.stamp(index), ".lit")

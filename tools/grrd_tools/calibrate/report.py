@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from scipy import sparse
 
 from grrd.arrays import Array
-from grrd.model.calibration import Calibration
+from grrd.model.calibration import HALO_SIGMAS, Calibration
 from grrd.model.shutter import Shutter
 from grrd_tools import page
 from grrd_tools.calibrate.summary import summarise
@@ -46,6 +46,13 @@ def write_report(calibration: Calibration, shutter: Shutter, path: Path) -> None
             _map(maps.range_db, "dB"),
         ),
     }
+    if calibration.halo:
+        sections["Halo"] = (
+            f"Beside its spots, the head spreads {sum(calibration.halo):.1%} as much light more widely. grrd "
+            "takes this off, but its noise stays, and limits how dark a shadow can be. If it is more than "
+            "about 10%, clean the bundle's faces and the relay lens.",
+            _halo(calibration.halo),
+        )
     parts = [page.table((), summarise(calibration).items())]
     for name, (text, figure) in sections.items():
         parts += page.heading(name), page.paragraph(text), page.plot(figure, name)
@@ -65,6 +72,15 @@ def _map(values: Array, unit: str, lowest: float | None = None, highest: float |
     figure.colorbar(
         figure.add_subplot().imshow(values, vmin=lowest, vmax=highest, interpolation="nearest"), label=unit
     )
+    return figure
+
+
+def _halo(shares: tuple[float, ...]) -> Figure:
+    figure = Figure(figsize=(6, 3), layout="constrained")
+    axes = figure.add_subplot(
+        xlabel="Width, as a standard deviation in sites", ylabel="% of the spots' light"
+    )
+    axes.bar([str(sigma) for sigma in HALO_SIGMAS], 100 * np.array(shares), color="navy")
     return figure
 
 

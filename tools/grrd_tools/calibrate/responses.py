@@ -25,7 +25,12 @@ class Groundwork:
     sensor: Sensor
     hot_samples: Array
     background: Floats
-    longest_exposure: float
+    longest_frames: dict[int, Exposed]
+    """Of a few patterns, by their numbers."""
+
+    @cached_property
+    def longest_exposure(self) -> float:
+        return min(frame.seconds for frame in self.longest_frames.values())
 
     @cached_property
     def flux_noise(self) -> float:
@@ -47,9 +52,7 @@ def response_of(bracket: list[Exposed], groundwork: Groundwork) -> Array:
     frames[:, groundwork.hot_samples] = 0
     noise = sensor.dark_variance, 1 / sensor.electrons_per_count
     seconds = np.array([frame.seconds for frame in bracket])
-    found = _merge(
-        frames, seconds, float(sensor.black_level), sensor.full_scale, *noise, groundwork.background
-    )
+    found = _merge(frames, seconds, float(sensor.black_level), sensor.white, *noise, groundwork.background)
     response = np.empty(len(found[0]), RESPONSE)
     response["sample"], response["flux"], response["error"] = found
     return response
@@ -60,7 +63,7 @@ def _merge(
     frames: Array,
     seconds: Array,
     black_level: float,
-    full_scale: int,
+    white: int,
     dark_variance: float,
     shot_variance: float,
     background: Floats,
@@ -80,7 +83,7 @@ def _merge(
         excess = frames[last, sample] - black_level - expected
         if excess <= 0 or excess**2 < LEAST_SIGMAS**2 * (dark_variance + shot_variance * max(expected, 0)):
             continue
-        while last > 0 and frames[last, sample] >= full_scale:
+        while last > 0 and frames[last, sample] >= white:
             last -= 1
         rough = max(frames[last, sample] - black_level, 0) / seconds[last]
         total = information = 0.0
@@ -92,7 +95,7 @@ def _merge(
         if flux > 0:
             error = min(1 / (flux * np.sqrt(information)), CLIPPED / 2)
             samples[count], fluxes[count] = sample, flux
-            errors[count] = CLIPPED if frames[last, sample] >= full_scale else error
+            errors[count] = CLIPPED if frames[last, sample] >= white else error
             count += 1
     return samples[:count], fluxes[:count], errors[:count]
 

@@ -24,7 +24,7 @@ def scan_response(response: Array, bracket: list[Exposed], groundwork: Groundwor
     seconds = np.array([frame.seconds for frame in bracket])[:, None]
     counts = np.array([frame.counts.ravel()[response["sample"]] for frame in bracket], float)
     signal = counts - sensor.black_level - seconds * groundwork.background[response["sample"]]
-    valid = (counts < sensor.full_scale) & (signal > LEAST_SIGMAS * np.sqrt(sensor.dark_variance))
+    valid = (counts < sensor.white) & (signal > LEAST_SIGMAS * np.sqrt(sensor.dark_variance))
     enough = valid.sum(axis=0) >= LEAST_VALID
     response, signal, valid = response[enough], signal[:, enough], valid[:, enough]
 

@@ -39,7 +39,10 @@ class SimulatedRig:
         alive = np.ones(head.sensor.size.area, np.float32)
         self.dead_sites = self._random.choice(len(alive), len(head.hot_sites), replace=False)
         alive[self.dead_sites] = 0
-        self.head = replace(head, sight=head.sight @ sparse.diags_array(self._face(view)))
+        # A display is even within each point, so the finer sight is of no use.
+        self.head = replace(
+            head, sight=head.sight @ sparse.diags_array(self._face(view)), fine_sight=None, detail=1
+        )
         if len(self.dead_sites):
             self.head = replace(self.head, spots=sparse.csr_array(sparse.diags_array(alive) @ head.spots))
         self.sensor, self._shutter = head.sensor, head.shutter
@@ -72,8 +75,8 @@ class SimulatedRig:
             [sensor.black_level, sensor.read_noise**2, 1 / sensor.electrons_per_count], np.float32
         )
         frame = self._flux.reshape(rows, -1), exposures.astype(np.float32), noise, counts.reshape(rows, -1)
-        _read_out(*frame, *facts, np.float32(sensor.full_scale))
-        counts.reshape(sensor.size.area, -1)[self.head.hot_sites] = sensor.full_scale
+        _read_out(*frame, *facts, np.float32(sensor.white), np.float32(self.head.knee * sensor.span))
+        counts.reshape(sensor.size.area, -1)[self.head.hot_sites] = sensor.white
         return RawFrame(counts, self._shutter, "sim", time.time_ns())
 
     def close(self) -> None:
@@ -109,7 +112,8 @@ def _read_out(
     black_level: float,
     read_variance: float,
     shot_variance: float,
-    full_scale: float,
+    white: float,
+    knee: float,
 ) -> None:
     for row in range(len(flux)):
         for column in range(flux.shape[1]):
@@ -117,4 +121,7 @@ def _read_out(
             value = (
                 signal + black_level + noise[row, column] * np.sqrt(read_variance + shot_variance * signal)
             )
-            counts[row, column] = np.int32(min(max(value + np.float32(0.5), np.float32(0)), full_scale))
+            if knee:  # As in `grrd.sim.readout`, and in counts.
+                excess = min(max(value - (white - knee), np.float32(0)), 2 * knee)
+                value -= excess * excess / (4 * knee)
+            counts[row, column] = np.int32(min(max(value + np.float32(0.5), np.float32(0)), white))

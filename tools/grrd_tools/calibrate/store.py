@@ -4,7 +4,6 @@ import json
 import re
 from bisect import bisect_left
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from grrd.errors import InputError, reason
 from grrd.files.text import read_json
 from grrd.model.sensor import Sensor
 from grrd_tools.calibrate.responses import RESPONSE, Groundwork
+from grrd_tools.calibrate.source import Exposed
 
 _OWN_FILE = re.compile(r"(\w+-[0-9a-f]{16}|\.partial-\w+)\.(npz|lit|first|faint|json)|run\.json")
 
@@ -68,15 +68,22 @@ def load_arrays(path: Path) -> dict[str, Array]:
 
 
 def save_groundwork(path: Path, groundwork: Groundwork) -> None:
-    sensor = groundwork.sensor
-    numbers = sensor.black_level, sensor.read_noise, sensor.electrons_per_count, groundwork.longest_exposure
-    save_arrays(path, numbers=numbers, hot=groundwork.hot_samples, background=groundwork.background)
+    sensor, (seconds, frames) = groundwork.sensor, zip(*groundwork.longest_frames.values(), strict=True)
+    numbers = sensor.black_level, sensor.read_noise, sensor.electrons_per_count, sensor.white_level or 0
+    longest = {"patterns": list(groundwork.longest_frames), "seconds": seconds, "frames": frames}
+    save_arrays(
+        path, numbers=numbers, hot=groundwork.hot_samples, background=groundwork.background, **longest
+    )
 
 
 def load_groundwork(path: Path, sensor: Sensor) -> Groundwork:
     arrays = load_arrays(path)
-    black_level, read_noise, electrons, longest = arrays["numbers"].tolist()
-    measured = replace(sensor, black_level=black_level, read_noise=read_noise, electrons_per_count=electrons)
+    black_level, read_noise, electrons, white = arrays["numbers"].tolist()
+    measured = Sensor(
+        sensor.size, sensor.cfa, sensor.bits, black_level, read_noise, electrons, int(white) or None
+    )
+    frames = map(Exposed, arrays["seconds"].tolist(), arrays["frames"])
+    longest = dict(zip(arrays["patterns"].tolist(), frames, strict=True))
     return Groundwork(measured, arrays["hot"], arrays["background"], longest)
 
 

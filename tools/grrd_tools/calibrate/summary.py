@@ -5,6 +5,7 @@ import numpy as np
 from grrd.model.calibration import Calibration
 
 _ROWS_PER_BAND = 64
+_UNKNOWN = "not known, so it is sought in the frames"
 
 
 def summarise(calibration: Calibration) -> dict[str, str]:
@@ -20,6 +21,8 @@ def summarise(calibration: Calibration) -> dict[str, str]:
         "sensor": f"{sensor.size} {sensor.cfa.value}, {sensor.bits} bits, black level {sensor.black_level:g}",
         "camera": f"serial {camera.serial or 'unknown'}, BlackLevel {camera.black_level:g}",
         "noise": f"read noise {sensor.read_noise:g}, {sensor.electrons_per_count:g} electrons a count",
+        "white": f"saturated from {sensor.white_level}" if sensor.white_level else _UNKNOWN,
+        "halo": f"{sum(calibration.halo):.1%} of the light" if calibration.halo else _UNKNOWN,
         "sites": f"{lit_sites:,} lit, {len(calibration.invalid_sites):,} invalid",
         "scene": f"{scene}, of which {scene.area - int(seen.sum()):,} points are unseen"
         f" and {len(calibration.outside_points):,} outside the picture",

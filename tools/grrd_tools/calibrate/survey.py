@@ -46,7 +46,7 @@ class Survey:
 
 def grey_levels(sensor: Sensor) -> float:
     """The brightest light that one sample holds, over the faintest that it tells from none."""
-    return (sensor.full_scale - sensor.black_level) / max(sensor.read_noise, 1.0)
+    return sensor.span / max(sensor.read_noise, 1.0)
 
 
 def survey(calibration: Calibration, columns: sparse.csc_array, shutter: Shutter, patch: int = 3) -> Survey:

@@ -15,6 +15,7 @@ from grrd.model.shutter import Shutter
 from grrd.model.tone import luminance
 from grrd.sim.head import SimulatedHead, scaled, synthesise
 from grrd.sim.recipe import Recipe
+from grrd.solve.conditions import Conditions
 from grrd.solve.select import open_solver
 from grrd.solve.solver import new_picture
 
@@ -66,12 +67,12 @@ class Camera:
 
     def solve(self, counts: Counts, solver: str, *, with_prior: bool = True) -> tuple[Picture, float]:
         """Also gives the share of the samples that saturated."""
-        smoothing = 1.0 if with_prior else 0.0
+        smoothing, conditions = 1.0 if with_prior else 0.0, Conditions(self.head.sensor.white)
         picture, solving = (
             new_picture(self.head.scene),
             open_solver(self.calibration, SOLVERS[solver], smoothing=smoothing),
         )
-        return picture, solving.solve(counts, self.shutter, picture)
+        return picture, solving.solve(counts, self.shutter, picture, conditions=conditions).saturated
 
 
 def camera_of(recipe: Recipe, **changes: object) -> Camera:

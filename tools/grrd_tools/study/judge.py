@@ -6,10 +6,10 @@ import numpy as np
 
 from grrd.arrays import Counts, Picture
 from grrd.files.encoding import as_jpeg
+from grrd.model.quality import white_of
 from grrd.model.size import Size
 from grrd.model.tone import Levels, linear_to_srgb, tone_map
 from grrd.sim.framing import fit_to_scene
-from grrd_tools.quality import white_of
 from grrd_tools.study.cameras import SOLVERS, Camera
 from grrd_tools.study.metrics import scores
 from grrd_tools.study.study import Row, Scene, Setting

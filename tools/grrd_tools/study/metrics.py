@@ -7,8 +7,8 @@ import numpy as np
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from grrd.arrays import Array, Picture
+from grrd.model.quality import COMMON_BLACK, COMMON_WHITE, PU_PEAK, pu21, white_of
 from grrd.model.tone import luminance
-from grrd_tools.quality import COMMON_BLACK, COMMON_WHITE, PU_PEAK, pu21, white_of
 
 TITLES = {
     "psnr": "PU21-PSNR",

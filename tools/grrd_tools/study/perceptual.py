@@ -13,7 +13,7 @@ from piqa.vsi import downsample, sdsp, sdsp_filter, vsi
 from pycvvdp.display_model import vvdp_display_geometry, vvdp_display_photo_eotf
 
 from grrd.arrays import Array
-from grrd_tools.quality import PU_PEAK
+from grrd.model.quality import PU_PEAK
 
 Pair = list[Array]
 

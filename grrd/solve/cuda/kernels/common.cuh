@@ -60,6 +60,44 @@ __device__ inline void put(float* planes, Scene scene, int plane, int row, int c
     planes[scene.at(plane + 2, row, column)] = value.b;
 }
 
+constexpr int SCALES = 5, WIDE = 2, BORDER = 3;
+
+// One scale of the halo: where its cells begin in an array of all scales, and how many lie within the border.
+struct Grid {
+    int first, rows, columns;
+
+    __device__ int at(int row, int column) const {
+        return first + 4 * ((row + BORDER) * (columns + 2 * BORDER) + column + BORDER);
+    }
+};
+
+struct Grids {
+    Grid scale[SCALES];
+};
+
+// Scale 0. Here and below, the pointer has been moved on to one of the four places.
+__device__ inline float near(const float* flux, Grid grid, int row, int column) {
+    float value = 0.0f;
+#pragma unroll
+    for (int down = -1; down <= 1; ++down) {
+        const float* middle = flux + grid.at(row + down, column);
+        value += (middle[-4] + 2.0f * middle[0] + middle[4]) * (down ? 0.0625f : 0.125f);
+    }
+    return value;
+}
+
+// A grid that is `2^scale` times coarser, at the centre of a cell of the finer one.
+__device__ inline float interpolated(const float* values, Grid grid, int scale, int row, int column) {
+    const int steps = 2 << scale;
+    const int y = min(max(2 * row + 1 - steps / 2, 0), (grid.rows - 1) * steps);
+    const int x = min(max(2 * column + 1 - steps / 2, 0), (grid.columns - 1) * steps);
+    const float down = float(y & (steps - 1)) / steps, across = float(x & (steps - 1)) / steps;
+    const float* upper = values + grid.at(y >> (scale + 1), x >> (scale + 1));
+    const float* lower = upper + 4 * (grid.columns + 2 * BORDER);
+    const float first = upper[0] + (lower[0] - upper[0]) * down, second = upper[4] + (lower[4] - upper[4]) * down;
+    return first + (second - first) * across;
+}
+
 // A point's `g` (part 0) or `d` (part 1) by colour. Its quad is cleared for the next pass.
 __device__ inline Colour drain(float4* sums, int point, int part, const QuadColours& mix) {
     const float4 quad = sums[2 * point + part];

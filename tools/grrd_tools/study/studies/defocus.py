@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from grrd.arrays import Picture
+from grrd.model.quality import PU_PEAK, perceived
 from grrd_tools import page
-from grrd_tools.quality import PU_PEAK, perceived
 from grrd_tools.study import summary
 from grrd_tools.study.cameras import SOLVERS, camera_of
 from grrd_tools.study.judge import judged

@@ -18,7 +18,7 @@ def pu21(luminance: Array) -> Array:
 
 
 def white_of(truth: Picture) -> float:
-    return float(np.percentile(truth, 99.9)) or float(truth.max())
+    return float(np.percentile(truth, 99.9)) or float(truth.max()) or 1.0
 
 
 def perceived(picture: Picture, truth: Picture) -> Array:
@@ -26,7 +26,11 @@ def perceived(picture: Picture, truth: Picture) -> Array:
     return pu21(picture * (COMMON_WHITE / white_of(truth)) + COMMON_BLACK)
 
 
+def pu21_error(picture: Picture, truth: Picture) -> float:
+    """The RMS over R, G and B, as a share of the peak."""
+    return float(np.sqrt(np.mean((perceived(picture, truth) - perceived(truth, truth)) ** 2)) / PU_PEAK)
+
+
 def pu21_psnr(picture: Picture, truth: Picture) -> float:
-    """In dB, over R, G and B."""
-    error = perceived(picture, truth) - perceived(truth, truth)
-    return float(10 * np.log10(PU_PEAK**2 / np.mean(error**2)))
+    """In dB."""
+    return float(-20 * np.log10(pu21_error(picture, truth)))
