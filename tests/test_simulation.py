@@ -20,7 +20,7 @@ def test_every_recipe_saturates_as_asked(recipe):
     optics, calibration = heads.head(recipe, "40x40")
     counts = heads.photograph(optics, heads.ripples(optics.scene), 0.1)[1]
     lit = np.diff(calibration.valid_rows().indptr).reshape(optics.sensor.size.shape) > 0
-    assert np.mean(counts[lit] == 255) == pytest.approx(0.1, abs=0.01)
+    assert np.mean(counts[lit] == optics.sensor.white) == pytest.approx(0.1, abs=0.01)
 
 
 def test_a_small_bundle_keeps_the_prototypes_densities():

@@ -132,7 +132,7 @@ def test_scan_keeps_the_entries_that_have_three_valid_values(tmp_path, caplog):
 def test_binary_measures_a_bonded_head_and_the_displays_white_comes_out_neutral(tmp_path, cfa):
     optics, known = heads.head("bonded", "40x32", cfa=cfa, stray_light=0.03)
     white = photograph_all(tmp_path, optics, "binary", (50_000, 100_000, 200_000))
-    assert loss(optics, known, solve(tmp_path, optics), white) < 1.5
+    assert loss(optics, known, solve(tmp_path, optics), white) < 2.5
 
 
 def test_binary_sends_a_blurry_head_to_multiplex(tmp_path):

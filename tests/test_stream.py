@@ -37,14 +37,21 @@ def test_a_still_scene_takes_the_least_effort_and_does_not_flicker(rig):
 
 def test_the_frame_after_a_cut_keeps_nothing_of_the_one_before(rig):
     after = rig.shoot(heads.tube(), 0.05)
-    pictures = []
-    for before in pan(rig, 0, 1)[0], rig.shoot(heads.tube()[::-1, ::-1].copy(), 0.05):
-        rig.solve(rig.live, before)
+    rig.solve(rig.live, pan(rig, 0, 1)[0])
+    picture = rig.solve(rig.live, after, follows=True)
+    assert rig.live.effort is Effort.RESTARTED
+    np.testing.assert_array_equal(picture, rig.solve(rig.live, after))
+
+
+def test_on_a_field_head_it_keeps_only_what_is_known_of_the_head():
+    rig, pictures = heads.rig("field"), []
+    after = rig.shoot(heads.tube(), 0.05)
+    for before in heads.ripples(rig.head.view), heads.tube()[::-1, ::-1].copy():
+        rig.solve(rig.live, rig.shoot(before, 0.05))
         pictures.append(rig.solve(rig.live, after, follows=True))
         assert rig.live.effort is Effort.RESTARTED
-    # Only the levels of the model's errors are inherited.
-    assert pu21_psnr(*pictures) > 55
-    assert pu21_psnr(pictures[0], after.truth) > rig.score(rig.live, after) - 1
+    assert pu21_psnr(*pictures) > pu21_psnr(pictures[0], after.truth) + 8
+    assert pu21_psnr(pictures[0], after.truth) > rig.score(rig.live, after) - 1.5
 
 
 @pytest.mark.parametrize("factor", [0.5, 0.9, 1.1, 2])

@@ -13,8 +13,8 @@ from grrd.model.drift import Drift
 
 _SURVEYED_ROWS, _SURVEYED_ENTRIES = 128, 60_000
 _BEND_BINS = np.arange(0.1, 5, 0.01)
-_EDGE_ERROR = 0.25
-"""Of a faint entry, over a spot's typical last one: whether a new site is beyond the cut is a guess."""
+_EDGE_ERROR = 5e-4
+"""Of a faint entry, over a well-lit site's total: whether a new site is beyond the cut is a guess."""
 _FAR = 0.2
 """From this many sites of drift on, the edges of all spots are in doubt."""
 
@@ -23,7 +23,7 @@ def drifted(calibration: Calibration, drift: Drift) -> Calibration:
     if not drift:
         return calibration
     matrix = _DriftedMatrix(calibration, drift)
-    added_error = _EDGE_ERROR * matrix.last_entry * math.sqrt(min(drift.reach / _FAR, 1))
+    added_error = _EDGE_ERROR * matrix.typical_total * math.sqrt(min(drift.reach / _FAR, 1))
     return replace(calibration, matrix=matrix, entry_error=math.hypot(calibration.entry_error, added_error))
 
 
@@ -41,8 +41,8 @@ class _DriftedMatrix:
             _filter_gains(band, rows) if calibration.sensor.cfa.is_bayer else np.ones((2, 2), np.float32)
         )
         band = self._filtered(band, top, -1)
-        (down, _), (across, self.last_entry) = _measure_spots(band, width), _measure_spots(band, 1)
-        self._bends = down, across
+        self._bends, totals = (_bends(band, width), _bends(band, 1)), band.sum(axis=1).astype(float)
+        self.typical_total = float(totals @ totals / (totals.sum() or 1))
 
     def rows(self, start: int, stop: int) -> Sparse:
         width, height = self._size.width, self._size.height
@@ -81,20 +81,18 @@ def _filter_gains(band: Sparse, rows: int) -> Floats:
     return np.asarray(sums / sums.mean() if sums.all() else np.ones((2, 2)), np.float32)
 
 
-def _measure_spots(band: Sparse, stride: int) -> tuple[Bends, float]:
-    """Along sites that are `stride` apart: the bends, and the typical entry with which a spot ends."""
+def _bends(band: Sparse, stride: int) -> Bends:
+    """Along sites that are `stride` apart."""
     entries = np.arange(0, band.nnz, 1 + band.nnz // _SURVEYED_ENTRIES)
     sites = np.searchsorted(band.indptr, entries, "right") - 1
     inside = (sites >= stride) & (sites + 2 * stride < band.shape[0])
     if not inside.any():
-        return Bends(1.0, 1.0), 0.0
+        return Bends(1.0, 1.0)
     sites, points = sites[inside], band.indices[entries[inside]]
     before, middle, after, beyond = (band[sites + tap * stride, points] for tap in (-1, 0, 1, 2))
     whole = (before > 0) & (middle > 0) & (after > 0)
     bends: Array = 2 * np.log(middle[whole]) - np.log(before[whole]) - np.log(after[whole])
     weights = np.histogram(bends, _BEND_BINS, weights=middle[whole])[0]
     core = float(_BEND_BINS[ndimage.gaussian_filter1d(weights, 2).argmax()] + 0.005)
-    ends = whole & (beyond == 0) & (after < middle) & (middle < before)
-    if not ends.any():
-        return Bends(core, core), 0.0
-    return Bends(core, float(np.clip(np.median(bends[ends[whole]]), 0, core))), float(np.median(after[ends]))
+    ends = bends[((beyond == 0) & (after < middle) & (middle < before))[whole]]
+    return Bends(core, float(np.clip(np.median(ends), 0, core)) if len(ends) else core)

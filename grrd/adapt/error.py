@@ -77,7 +77,7 @@ class ErrorEstimator:
         inverse = np.linalg.inv(design.T * weights @ design + 1e-6 * np.eye(design.shape[1]))
         by_chance = np.trace(inverse @ pulls.T @ pulls)
         explained = pulls.sum(axis=0) @ inverse @ pulls.sum(axis=0)
-        return float(max(explained - 2 * by_chance, 0) / weights.sum())
+        return float(max(explained - by_chance, 0) / weights.sum())
 
 
 @kernel
@@ -86,12 +86,12 @@ def _slopes_seen(tiles: Tiles, chosen: Array, picture: Picture, floor: float, pi
     height, width = picture.shape[:2]
 
     def light(row: int, column: int) -> float:
-        point = picture[min(max(row, 0), height - 1), min(max(column, 0), width - 1)]
-        return float(point[0]) + float(point[1]) + float(point[2]) + floor
+        y, x = min(max(row, 0), height - 1), min(max(column, 0), width - 1)
+        return float(picture[y, x, 0]) + float(picture[y, x, 1]) + float(picture[y, x, 2]) + floor
 
-    slopes = np.zeros((len(chosen), 6), np.float32)
+    slopes, sums = np.zeros((len(chosen), 6), np.float32), np.zeros(6)
     for index, tile in enumerate(chosen):
-        total, sums = 1e-300, np.zeros(6)
+        total, sums[:] = 1e-300, 0
         for block in range(at(tiles.starts, tile), at(tiles.strong_stops, tile)):
             row, column = divmod(at(tiles.points, block) // 4, pitch)
             weight = light(row, column) * tiles.means[block]
@@ -101,5 +101,6 @@ def _slopes_seen(tiles: Tiles, chosen: Array, picture: Picture, floor: float, pi
                 sums[term] += weight * down * place
                 sums[3 + term] += weight * across * place
             total += weight
-        slopes[index] = sums / total
+        for term in range(6):
+            slopes[index, term] = sums[term] / total
     return slopes

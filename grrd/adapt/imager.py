@@ -30,13 +30,12 @@ from grrd.solve.tiling import build_tiles
 HARMFUL_DRIFT = 0.03
 """In sites. This much costs an ordinary scene some 4 dB."""
 
-_GLANCE_TILES, _SCRUTINY_TILES = 750, 16384
+_GLANCE_TILES, _SCRUTINY_TILES = 3000, 16384
 """A frame in a stream gets a glance, and more only if that raises a doubt."""
 _WHITE_TILES = 8192
 _FLICKER_ROUNDS = 3
 _FLICKER_MEMORY = 30
 """Frames. Flicker shows only at some phases of the lamp, so it is sought with care for a while."""
-_EXACT_TAILS = 0.002**2
 _LARGE_DRIFT = 0.15
 _MOSTLY_SATURATED = 0.9
 _WILDEST_BLACK = 0.25
@@ -108,7 +107,7 @@ class Imager:
             exposures = conditions.exposures(shutter, rows)
             if not self.tiles.is_redundant:
                 return None
-            is_exact = not self.drift and explanation.levels.tails < _EXACT_TAILS
+            is_exact = not self.drift and explanation.levels.are_negligible
             return flicker_frequency(readings, exposures, shutter, is_exact=is_exact)
 
         is_careful = not follows or self._wary_of_flicker > 0 or self._ramp_fault is not None

@@ -102,20 +102,21 @@ class FistaSolver:
         engine.glimpse(self._model.with_trust(plan.glimpse))
         engine.start_from_last(plan.carry)
         engine.spread()
-        is_guide = self._survey.mismatch(engine, self._exposure, self._model) < plan.worst_start
-        if is_guide:
+        if self._survey.mismatch(engine, self._exposure, self._model) < plan.worst_start:
             self._take(plan.warm)
-            is_guide = engine.outcome().unsettled_values <= plan.cut * values
-        if not is_guide:
+            unsettled = engine.outcome().unsettled_values / values
+            if unsettled <= plan.most_unsettled:
+                return Effort.WARM
+            if unsettled <= plan.cut:
+                self._take(plan.settling)
+                return Effort.SETTLED
+        # Beyond a few steps, more pay only where the model is exact.
+        if self._survey.levels.are_negligible:
+            self._start()
+        else:
             engine.start_from_glimpse()
             self._take(plan.restart)
-        is_settled = (
-            engine.outcome().unsettled_values
-            <= (plan.most_unsettled if is_guide else plan.most_unsettled_anew) * values
-        )
-        if not is_settled:
-            self._take(plan.settling)
-        return Effort.RESTARTED if not is_guide else Effort.WARM if is_settled else Effort.SETTLED
+        return Effort.RESTARTED
 
     def _take(self, steps: tuple[Step, ...]) -> None:
         engine, survey = self._engine, self._survey

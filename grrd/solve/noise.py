@@ -24,6 +24,11 @@ class Levels(NamedTuple):
     halo: float = 0.0
     """Of a sample, over its halo squared."""
 
+    @property
+    def are_negligible(self) -> bool:
+        """As on an ideal head. What is left of them then comes from an unfinished solve."""
+        return self.gain < 0.02**2 and self.detail < 0.06**2 and self.tails < 0.002**2
+
 
 class Trust(NamedTuple):
     """What a step allows for beyond the sensor's noise."""

@@ -107,21 +107,21 @@ _RESTART = replace(
 )  # fmt: skip
 _WARM = replace(
     _COLD,
-    gain=(1.58, 1.4), momentum=0.56, brake=0.82, least_ratio=0.36, largest_ratio=4.6, strength=(0.84, 0.83),
-    grey_floor=0.002, hue_share=0.0039, noise_share=0.19, lowest_eigenvalue=0.51, mismatch=(0.043, 0.049),
-    saturated_weight=(0.38, 1.5), gain_factor=(1.5, 1.7), detail_factor=(1.4, 1.5), tail_factor=0.083,
-    halo_factor=1.7, halo_error=0.31, shared_detail=0.15, predicted_share=0.53, censoring=1.4,
-    outliers_below=0.0042, outliers_above=0.003, outlier_sharing=0.025, pull_weight=0.54,
-    pull_curvature=190.0, pull_downward=0.07,
+    gain=(1.68, 1.49), momentum=0.49, brake=0.66, least_ratio=0.36, largest_ratio=4.6, strength=(0.81, 0.8),
+    grey_floor=0.012, hue_floor=0.00011, hue_share=0.0042, noise_share=0.06, lowest_eigenvalue=0.72,
+    mismatch=(0.034, 0.039), saturated_weight=(0.65, 2.6), gain_factor=(1.2, 1.3),
+    detail_factor=(0.98, 1.1), tail_factor=0.054, halo_factor=1.7, halo_error=0.31, shared_detail=0.22,
+    predicted_share=0.42, censoring=0.92, outliers_below=0.0082, outliers_above=0.0071,
+    outlier_sharing=0.0077, pull_weight=0.54, pull_curvature=190.0, pull_downward=0.07,
 )  # fmt: skip
 _SETTLING = replace(
     _WARM,
-    gain=(1.48, 1.27), momentum=0.83, brake=0.67, least_ratio=0.28, largest_ratio=6.4, strength=(0.71, 0.9),
-    hue_floor=9.4e-05, hue_share=0.0027, noise_share=0.24, lowest_eigenvalue=0.44, mismatch=(0.04, 0.019),
-    saturated_weight=(0.35, 1.1), gain_factor=(2.2, 2.1), detail_factor=(1.5, 1.9), tail_factor=0.061,
-    halo_factor=1.3, halo_error=0.25, shared_detail=0.18, predicted_share=0.42, censoring=4.1,
-    outliers_below=0.0061, outliers_above=0.0065, outlier_sharing=0.01, pull_weight=0.36,
-    pull_curvature=65.0, pull_downward=0.076,
+    gain=(1.45, 1.24), momentum=1.1, brake=0.62, least_ratio=0.28, largest_ratio=6.4, strength=(0.93, 1.2),
+    grey_floor=0.0012, hue_floor=0.00012, hue_share=0.004, noise_share=0.16, lowest_eigenvalue=0.54,
+    mismatch=(0.038, 0.018), saturated_weight=(0.88, 2.8), gain_factor=(0.87, 0.83),
+    detail_factor=(1.3, 1.7), tail_factor=0.051, halo_factor=1.3, halo_error=0.25, shared_detail=0.17,
+    predicted_share=0.69, censoring=5.5, outliers_below=0.017, outliers_above=0.013, outlier_sharing=0.009,
+    pull_weight=0.36, pull_curvature=65.0, pull_downward=0.076,
 )  # fmt: skip
 _BEST = Course(
     gain=(1.29, 1.1), momentum=(0.27, 0.66), brake=0.7, least_ratio=0.1, largest_ratio=10.0,
@@ -145,7 +145,7 @@ LIVE = Plan(
     cold=_COLD.steps(Work.SPREAD, _ALL, _REFIT, _ALL, _REFIT, _REFIT, Work.SPREAD, pulling=range(7)),
     restart=_RESTART.steps(Work.SPREAD, Work.SPREAD, _ALL, Work.NONE, pulling=(1, 2)),
     warm=_WARM.steps(Work.BACKGROUND, Work.NONE, pulling=(0,)),
-    settling=_SETTLING.steps(_REFIT, Work.NONE, Work.NONE, pulling=(0,)),
+    settling=_SETTLING.steps(_REFIT, Work.NONE, pulling=(0,)),
     levels=Levels(0.046**2, 0.11**2, 0.011**2, 0.2**2),
     softening=Softening(0.12, 0.024, 0.31, 0.11, 0.065),
 )

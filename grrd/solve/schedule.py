@@ -86,10 +86,8 @@ class Plan:
     warm: tuple[Step, ...] = ()
     """For a frame that follows another. Without any, every frame starts cold."""
     settling: tuple[Step, ...] = ()
-    """They follow either of those two, if it leaves more than `most_unsettled` of the values unsettled."""
-    most_unsettled: float = 0.01
-    most_unsettled_anew: float = 0.03
-    """The same after a restart, whose last step still goes a long way."""
+    """They follow the warm steps when those leave more than `most_unsettled` of the values unsettled."""
+    most_unsettled: float = 0.02
     cut: float = 0.3
     """With this share unsettled, the last picture was no guide after all."""
     worst_start: float = 0.17

@@ -22,6 +22,7 @@ from grrd.solve.tiles import LANES, TileMatrix, aligned_zeros, padded_width
 # Below these shares, waking a thread costs more than it saves.
 _BLOCKS_PER_THREAD = 50_000
 _POINTS_PER_THREAD = 15_000
+_RUN = 16_384
 
 
 class CpuEngine:
@@ -157,8 +158,10 @@ class CpuEngine:
             pyramid.combine(shares, pyramid)
         grids = (pyramid.grids[0] for pyramid in self._halo_pulls)
         arguments = self._tiles, self._is_clipped, self._place_gains, *grids, self._flux.grids[0], pull
-        self._by_tiles(
-            lambda member, first, stop: passes.halo_adjoint(first, stop, *arguments, self._sums[member])
+        # Most clipped tiles lie in the last rows, so the threads take turns at short runs.
+        runs = [(first, min(first + _RUN, self._tile_count)) for first in range(0, self._tile_count, _RUN)]
+        self._tile_team.map(
+            lambda member, run: passes.halo_adjoint(*run, *arguments, self._sums[member]), runs
         )
 
     def _make_quads(self) -> None:

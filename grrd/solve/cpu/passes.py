@@ -100,7 +100,7 @@ def _weigh(
     typical = 1.0 + model.outlier_sharing * _others(sqrt(surprise))
     outlier = surprise * where_below(residual, 0.0, model.outliers_below, model.outliers_above)
     counts *= where_below(raw, model.saturates_at, 1.0, model.saturated_weight)
-    return counts * (typical / (typical + outlier)) / variance, residual
+    return counts * typical / ((typical + outlier) * variance), residual
 
 
 @inline
