@@ -7,6 +7,7 @@ import numpy as np
 from grrd.adapt.probe import ACROSS, DOWN, RESIDUAL, Readings
 from grrd.arrays import Array
 from grrd.model.drift import Drift
+from grrd.solve.noise import Levels
 
 NEGLIGIBLE_DRIFT = 0.006
 """In sites. It costs under 0.1 dB."""
@@ -14,6 +15,8 @@ NEGLIGIBLE_DRIFT = 0.006
 _SHOWN_SHARE = 0.85
 """The picture soaks up the rest of a drift's residual."""
 _SIGNIFICANT = 4.0
+_DETAILED_TOLERANCE = 3.0
+"""Beside the errors from a scene's finer detail, this much more drift goes unnoticed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +27,11 @@ class DriftEvidence:
     pull: Array
     scatter: Array
     """The covariance of `pull`, from the tiles' own disagreement. It grows with the scene's motion."""
+    tolerance: float
+    """A factor on the drift that matters."""
 
     @classmethod
-    def of(cls, readings: Readings) -> "DriftEvidence":
+    def of(cls, readings: Readings, levels: Levels) -> "DriftEvidence":
         x, y, products = readings.places.real, readings.places.imag, readings.products
         one, zero = np.ones_like(x), np.zeros_like(x)
         across, down = np.array([one, zero, -y, x]), np.array([zero, one, x, y])
@@ -35,13 +40,15 @@ class DriftEvidence:
             credited = motions * readings.credence
             information += credited * products[:, slope, slope] @ motions.T
             pulls -= credited * products[:, RESIDUAL, slope]
-        return cls(information, pulls.sum(axis=1, dtype=float), (pulls @ pulls.T).astype(float))
+        tolerance = _DETAILED_TOLERANCE if levels.has_detail else 1.0
+        return cls(information, pulls.sum(axis=1, dtype=float), (pulls @ pulls.T).astype(float), tolerance)
 
     def after(self, earlier: "DriftEvidence", memory: float) -> "DriftEvidence":
         return DriftEvidence(
             self.information + memory * earlier.information,
             self.pull + memory * earlier.pull,
             self.scatter + memory**2 * earlier.scatter,
+            self.tolerance,
         )
 
     def beyond(self, least: float) -> Drift | None:
@@ -49,4 +56,4 @@ class DriftEvidence:
         inverse = np.linalg.inv(self.information + np.eye(4)) / _SHOWN_SHARE
         drift = Drift(*(inverse @ self.pull).tolist())
         doubt = np.sqrt(np.trace(inverse @ self.scatter @ inverse))
-        return drift if drift.reach > least + _SIGNIFICANT * doubt else None
+        return drift if drift.reach > self.tolerance * least + _SIGNIFICANT * doubt else None

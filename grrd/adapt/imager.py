@@ -144,17 +144,16 @@ class Imager:
             drift=self.drift,
             flicker=flicker,
         )
-        return self._diagnosed(found, fit, readings, counts, shutter, knows_black=background.is_measured)
+        return self._diagnosed(found, explanation, fit, readings, counts, shutter)
 
     def _diagnosed(
         self,
         found: Assessment,
+        explanation: Explanation,
         fit: Fit,
         readings: Readings,
         counts: Counts,
         shutter: Shutter,
-        *,
-        knows_black: bool,
     ) -> Assessment:
         def with_fault(fault: Fault, offset: Drift | None = None) -> Assessment:
             # Any fault can look like flicker.
@@ -166,7 +165,12 @@ class Imager:
         exposures = shutter.exposures(self.sensor.size.height)
         if self.tiles.is_shuffled:
             self._ramp_fault = ramp_fault(
-                readings, exposures, self.sensor, found.white, self._ramp_fault, knows_black=knows_black
+                readings,
+                exposures,
+                self.sensor,
+                found.white,
+                self._ramp_fault,
+                knows_black=explanation.background.is_measured,
             )
         if self._ramp_fault:
             return with_fault(self._ramp_fault)
@@ -179,7 +183,7 @@ class Imager:
                 return with_fault(Fault.OTHER_HEAD)
             if offset.reach > _LARGE_DRIFT:
                 return with_fault(Fault.DRIFT, offset)
-        evidence = DriftEvidence.of(readings) if fit.is_certain else None
+        evidence = DriftEvidence.of(readings, explanation.levels) if fit.is_certain else None
         if evidence and evidence.beyond(HARMFUL_DRIFT):
             return replace(with_fault(Fault.DRIFT), evidence=evidence)
         return with_fault(Fault.MISFIT) if is_poor else replace(found, evidence=evidence)

@@ -1,5 +1,6 @@
 """A sample of a frame's tiles, set beside what the solved picture predicts for them."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,6 +33,8 @@ from grrd.solve.tiles import LANES, TileMatrix, Tiles, padded_width
 RESIDUAL, PREDICTED, ACROSS, DOWN, USED, MEASURED = range(6)
 
 _EXPECTED = Trust(mismatch=0.015, halo_error=0.25)
+_MOST_DETAIL = 0.2**2
+"""Detail is the scene's, and no fault. The other levels are left out, lest they swallow one."""
 # Samples are left out by their prediction, as leaving out only those that clipped would bias the rest.
 _NEARLY_SATURATED = 0.85
 _GOLDEN = 0.6180339887
@@ -89,9 +92,9 @@ class Probe:
 
     def compile(self) -> None:
         """A compiler at work in a frame would look like a hang to the watchdog."""
-        frame, floats = self._sensor.new_frame().reshape(-1), np.zeros((0, 4), np.float32)
+        none, picture = np.zeros((0, LANES), np.float32), np.zeros((1, 1, 3), np.float32)
         self._compare(
-            np.zeros(0, np.uint32), 1, frame, floats, NO_BACKGROUND, floats, np.zeros((1, 1, 3), np.float32)
+            np.zeros(0, np.uint32), 1, self._sensor.new_frame(), none, NO_BACKGROUND, none, none, picture
         )
 
     def read(
@@ -112,7 +115,9 @@ class Probe:
         strips, background = self._matrix.tiles.strips[chosen], explanation.background
         rows, halo = self._strip_rows[strips], explanation.halo_at(strips, self._matrix.tiles.columns[chosen])
         seconds = exposures.astype(np.float32)[rows]
-        values = self._compare(chosen, white, counts, seconds, background, halo, explanation.fitted)
+        level = math.sqrt(min(explanation.levels.detail, _MOST_DETAIL)) * self._matrix.typical_total
+        detail = explanation.detail_at(chosen) * np.float32(level)
+        values = self._compare(chosen, white, counts, seconds, background, halo, detail, explanation.fitted)
         return Readings(values, rows, self._places[chosen], chosen)
 
     def _compare(
@@ -123,6 +128,7 @@ class Probe:
         seconds: Floats,
         background: Background,
         halo: Floats,
+        detail: Floats,
         picture: Picture,
     ) -> Floats:
         frame = counts.reshape(-1).view()
@@ -130,7 +136,7 @@ class Probe:
         return _compare(  # type: ignore[no-any-return]
             self._matrix.tiles, chosen, self._matrix.shape.sample_offsets, self._mix,
             in_float32(self._model.with_white(white)), frame, seconds, background.black, background.stray,
-            halo, picture, padded_width(picture.shape[1]),
+            halo, detail, picture, padded_width(picture.shape[1]),
         )  # fmt: skip
 
 
@@ -151,6 +157,7 @@ def _compare(
     black: Floats,
     stray: Floats,
     halo: Floats,
+    detail: Floats,
     picture: Picture,
     pitch: int,
 ) -> Floats:
@@ -196,7 +203,8 @@ def _compare(
         used = where_below(level, _NEARLY_SATURATED * model.saturated_bound, used, 0.0)
         level = where_below(0.0, used, level, 0.0)
         variance = model.dark_variance + level * (model.shot_variance + level * model.mismatch_variance)
-        scale = used / sqrt(variance + model.halo_variance * glow * glow)
+        unresolved = load(detail, index * LANES) * exposure
+        scale = used / sqrt(variance + model.halo_variance * glow * glow + unresolved * unresolved)
         slopes = _slopes(red, reds), _slopes(green, greens), _slopes(blue, blues)
 
         place = index * 6 * LANES

@@ -74,9 +74,8 @@ class FistaSolver:
         finish.apply(unit, self.plan.softening, survey.levels.detail, picture)
         if self._sensor.cfa is Cfa.MONO:
             picture[..., 0] = picture[..., 2] = picture[..., 1]  # They differ by rounding alone.
-        explanation = Explanation(
-            finish.fitted, self._curvature, unit, survey.levels, self._background, survey.halo, self._halo_at
-        )
+        fitted = finish.fitted, self._curvature, unit, survey.levels, self._background, survey.halo
+        explanation = Explanation(*fitted, self._halo_at, self._detail_at)
         return Solution(self._engine.outcome().saturated_samples / self._lit_samples, explanation)
 
     def _load(self, counts: Counts, shutter: Shutter, conditions: Conditions) -> None:
@@ -132,6 +131,9 @@ class FistaSolver:
     def _halo_at(self, rows: Array, columns: Array) -> Floats:
         shares = self._survey.halo * np.float32(self._per_second)
         return np.einsum("tsp,s->tp", self._engine.blurred_at(rows, columns), shares)  # type: ignore[no-any-return]
+
+    def _detail_at(self, tiles: Array) -> Floats:
+        return self._engine.predict(tiles)[:, 1] * np.float32(self._exposure.unit)
 
     def _measure_background(self, halo: Floats | None) -> None:
         self._background = self._meter.measure(self._counts, self._exposures, self._white, halo)

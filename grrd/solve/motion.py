@@ -26,5 +26,5 @@ class Carry(NamedTuple):
     """The cost of each point of shift. It settles ties in favour of no motion."""
     consensus: float = 1.0
     """The weight of all cells' mean cost in each. It steers highlights, whose glimpse is clipped."""
-    noise_margin: float = 6.0
+    noise_margin: float = 14.0
     """The tolerance grows by this many times the glimpse's noise, which would put specks in shadows."""

@@ -25,9 +25,13 @@ class Levels(NamedTuple):
     """Of a sample, over its halo squared."""
 
     @property
+    def has_detail(self) -> bool:
+        return self.detail > 0.06**2
+
+    @property
     def are_negligible(self) -> bool:
         """As on an ideal head. What is left of them then comes from an unfinished solve."""
-        return self.gain < 0.02**2 and self.detail < 0.06**2 and self.tails < 0.002**2
+        return self.gain < 0.02**2 and not self.has_detail and self.tails < 0.002**2
 
 
 class Trust(NamedTuple):

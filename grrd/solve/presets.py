@@ -108,7 +108,7 @@ _RESTART = replace(
 _WARM = replace(
     _COLD,
     gain=(1.68, 1.49), momentum=0.49, brake=0.66, least_ratio=0.36, largest_ratio=4.6, strength=(0.81, 0.8),
-    grey_floor=0.012, hue_floor=0.00011, hue_share=0.0042, noise_share=0.06, lowest_eigenvalue=0.72,
+    grey_floor=0.002, hue_floor=0.00011, hue_share=0.0042, noise_share=0.06, lowest_eigenvalue=0.72,
     mismatch=(0.034, 0.039), saturated_weight=(0.65, 2.6), gain_factor=(1.2, 1.3),
     detail_factor=(0.98, 1.1), tail_factor=0.054, halo_factor=1.7, halo_error=0.31, shared_detail=0.22,
     predicted_share=0.42, censoring=0.92, outliers_below=0.0082, outliers_above=0.0071,

@@ -28,6 +28,8 @@ class Explanation:
     """The share of each scale."""
     halo_at: Callable[[Array, Array], Floats]
     """(tiles, 4): in counts a second, at these rows and columns of tiles."""
+    detail_at: Callable[[Array], Floats]
+    """(tiles, 16): what these tiles' blocks make of the picture's contrast, in units of radiance."""
 
 
 @dataclass(frozen=True, eq=False)
