@@ -62,13 +62,14 @@ def test_a_change_of_the_lamp_shows_in_the_next_frame(rig, factor):
     assert rig.score(rig.live, after, follows=True) > rig.score(rig.live, after) - 1
 
 
-def test_a_change_of_the_shutter_does_not_change_the_radiance(rig):
+@pytest.mark.parametrize("recipe", ["bundle", "field"])
+def test_a_change_of_the_shutter_does_not_change_the_radiance(recipe):
+    rig = heads.rig(recipe, 64)
     shot, picture = rig.shoot(heads.tube(), 0.02), new_picture(rig.head.scene)
     longer = Shutter(rig.shutter.t0, 2 * rig.shutter.line_time)
     before = rig.score(rig.live, shot)
-    rig.live.solve(
-        rig.head.expose(shot.truth, longer, np.random.default_rng(1)), longer, picture, follows=True
-    )
+    counts = rig.head.expose(shot.view, longer, np.random.default_rng(1))
+    rig.live.solve(counts, longer, picture, follows=True, conditions=rig.conditions)
     assert pu21_psnr(picture, shot.truth) > before - 1
 
 

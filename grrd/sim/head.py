@@ -99,6 +99,7 @@ class SimulatedHead:
             sparse.eye_array(calibration.scene.area, dtype=np.float32, format="csr"),
             calibration.matrix.rows(0, calibration.sensor.size.area),
             hot_sites=calibration.invalid_sites,
+            halo=sum(calibration.halo),
         )
 
     def moved(self, drift: Drift, bend: Bend) -> "SimulatedHead":

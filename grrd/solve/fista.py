@@ -61,10 +61,13 @@ class FistaSolver:
         conditions: Conditions = IDEAL,
     ) -> Solution:
         self._load(self._sensor.as_counts(counts), shutter, conditions)
-        if follows and self.plan.warm and shutter == self._last_shutter:
-            self.effort = self._follow(picture.size)
-        else:
+        if not (follows and self.plan.warm and self._last_shutter):
             self.effort = self._start()
+        else:
+            self._expose()
+            self._engine.glimpse(self._model.with_trust(self.plan.glimpse))
+            # The estimate's unit changes with the shutter.
+            self.effort = self._follow(picture.size) if shutter == self._last_shutter else self._restart()
         self._last_shutter = shutter
 
         # The last step's residuals tell how far to soften the picture, and what the next frame inherits.
@@ -97,8 +100,6 @@ class FistaSolver:
 
     def _follow(self, values: int) -> Effort:
         engine, plan = self._engine, self.plan
-        self._expose()
-        engine.glimpse(self._model.with_trust(plan.glimpse))
         engine.start_from_last(plan.carry)
         engine.spread()
         if self._survey.mismatch(engine, self._exposure, self._model) < plan.worst_start:
@@ -109,12 +110,15 @@ class FistaSolver:
             if unsettled <= plan.cut:
                 self._take(plan.settling)
                 return Effort.SETTLED
+        return self._restart()
+
+    def _restart(self) -> Effort:
         # Beyond a few steps, more pay only where the model is exact.
         if self._survey.levels.are_negligible:
             self._start()
         else:
-            engine.start_from_glimpse()
-            self._take(plan.restart)
+            self._engine.start_from_glimpse()
+            self._take(self.plan.restart)
         return Effort.RESTARTED
 
     def _take(self, steps: tuple[Step, ...]) -> None:
