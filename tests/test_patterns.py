@@ -4,6 +4,7 @@ import xxhash
 from scipy.spatial import KDTree
 
 from grrd.model.size import Size
+from grrd_tools.calibrate.candidates import code_of, find_candidates
 from grrd_tools.calibrate.plans import Method, Plan
 
 
@@ -49,3 +50,14 @@ def test_the_patterns_of_plan_version_1_never_change(method, scene, digest):
         xxhash.xxh3_64_hexdigest(b"".join(plan.image(index).tobytes() for index in range(plan.count)))
         == digest
     )
+
+
+def test_a_halo_that_lights_a_sample_in_most_patterns_hides_none_of_its_points():
+    plan, random = Plan(Method.MULTIPLEX, Size(200, 200)), np.random.default_rng(0)
+    code, own = code_of(plan), random.choice(200 * 200, 12, replace=False)
+    flux = random.random(plan.count - 1, np.float32)
+    flux[code.patterns[own].ravel()] += 2
+    lit = np.flatnonzero(flux > 0.3).astype(np.int16)
+    (_, count), found = find_candidates(np.array([0, len(lit)]), lit, flux[lit], code)
+    assert set(own) <= set(found[:count])
+    assert count < 30

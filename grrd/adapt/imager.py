@@ -40,7 +40,7 @@ _LARGE_DRIFT = 0.15
 _MOSTLY_SATURATED = 0.9
 _WILDEST_BLACK = 0.25
 """As a share of full scale."""
-_LEAST_ERRORS = dict.fromkeys((Fault.OTHER_HEAD, Fault.NO_RAMP, Fault.REVERSED_RAMP, Fault.OVEREXPOSED), 0.2)
+_LEAST_ERRORS = {Fault.OTHER_HEAD: 0.35, Fault.NO_RAMP: 0.2, Fault.REVERSED_RAMP: 0.2, Fault.OVEREXPOSED: 0.2}
 """Such a picture has little to do with the scene, however smooth it is and however well it fits."""
 
 

@@ -105,7 +105,7 @@ def _load_band(first: int, responses: list[Path], groundwork: Groundwork, code: 
         for path, row in zip(responses, excess, strict=True)
     ]
     readings = starts, patterns, flux[order], errors[order].astype(np.float32)
-    candidate_starts, candidates = find_candidates(starts, patterns, code)
+    candidate_starts, candidates = find_candidates(starts, patterns, readings[2], code)
     return _Band(
         halo,
         neighbours,
