@@ -69,7 +69,7 @@ def test_a_running_frame_moves_the_frame_and_the_picture_through_pinned_memory(f
     fake_gpu.calls.clear()
     stream_scores(solver, optics, [0])
     assert (fake_gpu.calls["upload"], fake_gpu.calls["download"]) == (6, 3)
-    assert fake_gpu.calls["pageable download"] == 2  # The few tiles that judge the start.
+    assert fake_gpu.calls["pageable download"] == 4  # The few tiles that judge the start and the end.
 
 
 def test_a_discarded_engine_is_freed_at_once(fake_gpu):

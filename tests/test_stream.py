@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from grrd.files.scenes import read_picture
 from grrd.model.quality import pu21_psnr
 from grrd.model.shutter import Shutter
 from grrd.solve.fista import Effort
@@ -99,6 +100,19 @@ def test_noise_puts_no_specks_in_the_shadows(rig):
     scene[:16] = 1
     pictures = [rig.solve(rig.live, rig.expose(scene, seed), follows=seed > 0) for seed in range(8)]
     assert np.max(pictures[2:], axis=0)[20:].max() < 1.5 * pictures[0][20:].max()
+
+
+@pytest.mark.parametrize("name", ["chinese_garden", "candle_glass"])
+def test_a_still_sun_or_flame_neither_swings_nor_restarts(real_scenes, name):
+    rig = heads.rig("field", 100)
+    view = rig.shoot(read_picture(next(path for path in real_scenes if path.stem == name)), 0.1).view
+    scores, efforts = [], set()
+    for frame in range(10):
+        scores.append(rig.score(rig.live, rig.expose(view, frame), follows=frame > 0))
+        efforts.add(rig.live.effort)
+    assert Effort.RESTARTED not in efforts
+    assert np.ptp(scores[-4:]) < 1
+    assert min(scores[-4:]) > scores[0] - 0.5
 
 
 def test_a_still_scene_of_doubled_rows_is_not_taken_to_move(rig):

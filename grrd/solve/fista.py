@@ -48,6 +48,7 @@ class FistaSolver:
         self._stray = np.empty((math.prod(STRAY_GRID), 4), np.float32)
         self._background = NO_BACKGROUND
         self._last_shutter: Shutter | None = None
+        self._last_mismatch = 0.0
         self.effort = Effort.COLD
         """What the last frame took."""
 
@@ -72,6 +73,8 @@ class FistaSolver:
 
         # The last step's residuals tell how far to soften the picture, and what the next frame inherits.
         self._survey.refit(self._engine, self._exposure, self._model)
+        if self.plan.warm:
+            self._last_mismatch = self._survey.mismatch(self._engine, self._exposure, self._model)
         survey, finish, unit = self._survey, self._finish, self._exposure.unit
         self._engine.read(finish.logs, self._curvature)
         finish.apply(unit, self.plan.softening, survey.levels.detail, picture)
@@ -102,7 +105,8 @@ class FistaSolver:
         engine, plan = self._engine, self.plan
         engine.start_from_last(plan.carry)
         engine.spread()
-        if self._survey.mismatch(engine, self._exposure, self._model) < plan.worst_start:
+        mismatch = self._survey.mismatch(engine, self._exposure, self._model)
+        if mismatch < plan.worst_start + min(self._last_mismatch, plan.worst_start):
             self._take(plan.warm)
             unsettled = engine.outcome().unsettled_values / values
             if unsettled <= plan.most_unsettled:

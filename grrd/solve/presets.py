@@ -105,23 +105,24 @@ _RESTART = replace(
     outliers_below=(0.0061, 0.089), outliers_above=(0.00049, 0.017), outlier_sharing=0.013,
     pull_weight=0.73, pull_curvature=110.0, pull_downward=0.096,
 )  # fmt: skip
+# With longer steps or a stronger pull, a highlight and its halo swing from one frame to the next.
 _WARM = replace(
     _COLD,
-    gain=(1.68, 1.49), momentum=0.49, brake=0.66, least_ratio=0.36, largest_ratio=4.6, strength=(0.81, 0.8),
+    gain=(1.5, 1.3), momentum=0.49, brake=0.66, least_ratio=0.36, largest_ratio=4.6, strength=(0.81, 0.8),
     grey_floor=0.002, hue_floor=0.00011, hue_share=0.0042, noise_share=0.06, lowest_eigenvalue=0.72,
     mismatch=(0.034, 0.039), saturated_weight=(0.65, 2.6), gain_factor=(1.2, 1.3),
     detail_factor=(0.98, 1.1), tail_factor=0.054, halo_factor=1.7, halo_error=0.31, shared_detail=0.22,
     predicted_share=0.42, censoring=0.92, outliers_below=0.0082, outliers_above=0.0071,
-    outlier_sharing=0.0077, pull_weight=0.54, pull_curvature=190.0, pull_downward=0.07,
+    outlier_sharing=0.0077, pull_weight=0.25, pull_curvature=40.0, pull_downward=0.07,
 )  # fmt: skip
 _SETTLING = replace(
     _WARM,
-    gain=(1.45, 1.24), momentum=1.1, brake=0.62, least_ratio=0.28, largest_ratio=6.4, strength=(0.93, 1.2),
+    gain=(1.45, 1.24), momentum=0.7, brake=0.62, least_ratio=0.28, largest_ratio=6.4, strength=(0.93, 1.2),
     grey_floor=0.0012, hue_floor=0.00012, hue_share=0.004, noise_share=0.16, lowest_eigenvalue=0.54,
     mismatch=(0.038, 0.018), saturated_weight=(0.88, 2.8), gain_factor=(0.87, 0.83),
     detail_factor=(1.3, 1.7), tail_factor=0.051, halo_factor=1.3, halo_error=0.25, shared_detail=0.17,
     predicted_share=0.69, censoring=5.5, outliers_below=0.017, outliers_above=0.013, outlier_sharing=0.009,
-    pull_weight=0.36, pull_curvature=65.0, pull_downward=0.076,
+    pull_weight=0.2, pull_downward=0.076,
 )  # fmt: skip
 _BEST = Course(
     gain=(1.29, 1.1), momentum=(0.27, 0.66), brake=0.7, least_ratio=0.1, largest_ratio=10.0,
@@ -144,7 +145,7 @@ LIVE = Plan(
     Trust(0.0024, 0.025, 14.0),
     cold=_COLD.steps(Work.SPREAD, _ALL, _REFIT, _ALL, _REFIT, _REFIT, Work.SPREAD, pulling=range(7)),
     restart=_RESTART.steps(Work.SPREAD, Work.SPREAD, _ALL, Work.NONE, pulling=(1, 2)),
-    warm=_WARM.steps(Work.BACKGROUND, Work.NONE, pulling=(0,)),
+    warm=_WARM.steps(Work.BACKGROUND, Work.SPREAD, pulling=(0, 1)),
     settling=_SETTLING.steps(_REFIT, Work.NONE, pulling=(0,)),
     levels=Levels(0.046**2, 0.11**2, 0.011**2, 0.2**2),
     softening=Softening(0.12, 0.024, 0.31, 0.11, 0.065),

@@ -90,8 +90,8 @@ class Plan:
     most_unsettled: float = 0.02
     cut: float = 0.3
     """With this share unsettled, the last picture was no guide after all."""
-    worst_start: float = 0.17
-    """It is not even tried if it misses the samples by this much, as a typical share of their light."""
+    worst_start: float = 0.15
+    """It is not even tried if it misses the tiles by this share of their light, beyond how it missed its own."""
     levels: Levels = Levels()  # noqa: RUF009
     """For a frame on its own, until the first refit."""
     softening: Softening = Softening()  # noqa: RUF009

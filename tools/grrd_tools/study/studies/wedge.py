@@ -21,6 +21,7 @@ _CAPTURES = (
     ("grr-lens", None),
     ("grr-shuffle", "published"),
     ("grr-shuffle", "grrd"),
+    ("global-shuffle", "grrd"),
 )
 _LARGE_SENSOR: Row = {"bits": 14, "read_noise": 6.0, "electrons_per_count": 4.0, "black_level": 1024.0}
 """An assumption, meant to be like a full-frame camera's."""
@@ -30,6 +31,8 @@ _BY = "system", "solver"
 def _camera(setting: Setting, system: str) -> Camera:
     if system == "grr-shuffle":
         return camera_of(setting.recipe)
+    if system == "global-shuffle":
+        return camera_of(setting.recipe).with_global_shutter()
     lens = behind_a_lens(
         setting.recipe, cfa=Cfa.RGB, **{"14-bit": _LARGE_SENSOR, "8-bit": {"bits": 8}}.get(system, {})
     )
