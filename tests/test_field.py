@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from grrd.adapt.align import aligned
 from grrd.adapt.assessment import Fault
+from grrd.adapt.evidence import NEGLIGIBLE_DRIFT
 from grrd.adapt.imager import Imager, Method
 from grrd.model.choices import Preset
 from grrd.model.quality import pu21_psnr
@@ -202,6 +203,16 @@ def test_a_stream_keeps_what_it_has_learned_and_stays_near_best():
         assert (found.fault, found.flicker, found.white) == (None, None, 252)
     assert found.halo == pytest.approx(0.045, abs=0.015)
     assert pu21_psnr(picture, shot.truth) > rig.score(rig.best, shot) - 1.5
+
+
+def test_a_sound_heads_warp_is_no_drift_even_before_a_display():
+    rig = heads.rig("field", 100)
+    imager, truth, evidence = rig.imager(Preset.LIVE), rig.shoot(heads.tube(), 0.07).truth, None
+    for frame in range(6):
+        found = rig.develop(imager, rig.expose(truth, frame), follows=True)[1].evidence
+        evidence = found.after(evidence, 0.9) if evidence else found
+    assert evidence.beyond(0) is not None
+    assert evidence.beyond(2 * NEGLIGIBLE_DRIFT) is None
 
 
 def test_a_grid_twice_as_fine_gives_a_better_picture_from_the_same_bundle():

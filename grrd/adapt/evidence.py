@@ -7,7 +7,7 @@ import numpy as np
 from grrd.adapt.probe import ACROSS, DOWN, RESIDUAL, Readings
 from grrd.arrays import Array
 from grrd.model.drift import Drift
-from grrd.solve.noise import Levels
+from grrd.solve.solver import Explanation
 
 NEGLIGIBLE_DRIFT = 0.006
 """In sites. It costs under 0.1 dB."""
@@ -15,8 +15,9 @@ NEGLIGIBLE_DRIFT = 0.006
 _SHOWN_SHARE = 0.85
 """The picture soaks up the rest of a drift's residual."""
 _SIGNIFICANT = 4.0
-_DETAILED_TOLERANCE = 3.0
-"""Beside the errors from a scene's finer detail, this much more drift goes unnoticed."""
+_FIELD_TOLERANCE = 3.0
+"""Beside the errors from finer detail or a halo, this much more drift goes unnoticed."""
+_NO_HALO = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class DriftEvidence:
     """A factor on the drift that matters."""
 
     @classmethod
-    def of(cls, readings: Readings, levels: Levels) -> "DriftEvidence":
+    def of(cls, readings: Readings, explanation: Explanation) -> "DriftEvidence":
         x, y, products = readings.places.real, readings.places.imag, readings.products
         one, zero = np.ones_like(x), np.zeros_like(x)
         across, down = np.array([one, zero, -y, x]), np.array([zero, one, x, y])
@@ -40,7 +41,8 @@ class DriftEvidence:
             credited = motions * readings.credence
             information += credited * products[:, slope, slope] @ motions.T
             pulls -= credited * products[:, RESIDUAL, slope]
-        tolerance = _DETAILED_TOLERANCE if levels.has_detail else 1.0
+        is_ideal = not explanation.levels.has_detail and explanation.halo.sum() < _NO_HALO
+        tolerance = 1.0 if is_ideal else _FIELD_TOLERANCE
         return cls(information, pulls.sum(axis=1, dtype=float), (pulls @ pulls.T).astype(float), tolerance)
 
     def after(self, earlier: "DriftEvidence", memory: float) -> "DriftEvidence":

@@ -183,7 +183,7 @@ class Imager:
                 return with_fault(Fault.OTHER_HEAD)
             if offset.reach > _LARGE_DRIFT:
                 return with_fault(Fault.DRIFT, offset)
-        evidence = DriftEvidence.of(readings, explanation.levels) if fit.is_certain else None
+        evidence = DriftEvidence.of(readings, explanation) if fit.is_certain else None
         if evidence and evidence.beyond(HARMFUL_DRIFT):
             return replace(with_fault(Fault.DRIFT), evidence=evidence)
         return with_fault(Fault.MISFIT) if is_poor else replace(found, evidence=evidence)

@@ -1,6 +1,7 @@
 """Gathers the frames' evidence of drift, and has a new operator built beside the stream."""
 
 import logging
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,6 +22,8 @@ _LEAST_FRAMES = 4
 _FRAMES_TO_AGREE = 2
 _AGREEMENT = 0.2
 _PAUSE_AFTER_FAILURE = 60.0
+_GIVE_WAY = 0.7
+"""Seconds between two frames that a correction gets the cores to itself."""
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +40,8 @@ class DriftFollower:
         self._evidence: DriftEvidence | None = None
         self._offsets: list[Drift] = []
         self._frames = 0
+        self._is_idle = threading.Event()
+        self._is_idle.set()
 
     def develop(self, frame: RawFrame, picture: Picture) -> Assessment:
         if self._built is not None:
@@ -60,8 +65,14 @@ class DriftFollower:
         if self._store is None or time.monotonic() < self._rests_until or not (step := self._step()):
             return None
         drift, self._rests_until = self.imager.drift + step, float("inf")
+        self._is_idle.clear()
         # Back at the start, the calibration itself is better than any resampling of it.
         return partial(self._build, drift if drift.reach > 2 * NEGLIGIBLE_DRIFT else NO_DRIFT, self._store)
+
+    def give_way(self, found: Assessment) -> None:
+        """While the pictures are faulty, their correction is worth more than their rate."""
+        if found.fault is Fault.DRIFT:
+            self._is_idle.wait(_GIVE_WAY)
 
     def _step(self) -> Drift | None:
         if len(self._offsets) == _FRAMES_TO_AGREE:
@@ -77,7 +88,9 @@ class DriftFollower:
         except (GrrdError, MemoryError, OSError) as error:
             self.error, self._rests_until = reason(error), time.monotonic() + _PAUSE_AFTER_FAILURE
             log.error("The drift cannot be corrected: %s", self.error)
-            return
-        log.info("Corrected for a drift of %s", drift)
-        store.save(drift)
-        self.error, self._built = None, imager
+        else:
+            log.info("Corrected for a drift of %s", drift)
+            store.save(drift)
+            self.error, self._built = None, imager
+        finally:
+            self._is_idle.set()

@@ -74,6 +74,7 @@ class Pipeline:
             self._workers.ring()
             if not self._workers.is_running("align") and (correction := head.follower.correction()):
                 self._workers.spawn("align", correction)
+            head.follower.give_way(found)
 
     def publish_frame(self, outlet: Outlet) -> None:
         """Send the solved frame, if there is one."""

@@ -191,7 +191,8 @@ def fused_pass(
                 odd_part = _forward(weights, points, block + 1, scene, sums)
                 even, odd = even + even_part[0], odd + odd_part[0]
                 even_detail, odd_detail = even_detail + even_part[1], odd_detail + odd_part[1]
-                squares += even_part[2] * even_part[2] + odd_part[2] * odd_part[2]
+                if model.entry_variance:
+                    squares += even_part[2] * even_part[2] + odd_part[2] * odd_part[2]
             block += 2
 
         flux, glare = even + odd, repeated(load_quad(stray, 4 * at(cells, tile)))
