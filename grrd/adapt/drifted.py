@@ -10,6 +10,8 @@ from grrd.adapt.resampling import SIDE, WINDOW, Bends, resample
 from grrd.arrays import Array, Floats, Sparse
 from grrd.model.calibration import Calibration
 from grrd.model.drift import Drift
+from grrd.model.sensor import Sensor
+from grrd.solve.trial import trial_calibration
 
 _SURVEYED_ROWS, _SURVEYED_ENTRIES = 128, 60_000
 _BEND_BINS = np.arange(0.1, 5, 0.01)
@@ -25,6 +27,12 @@ def drifted(calibration: Calibration, drift: Drift) -> Calibration:
     matrix = _DriftedMatrix(calibration, drift)
     added_error = _EDGE_ERROR * matrix.typical_total * math.sqrt(min(drift.reach / _FAR, 1))
     return replace(calibration, matrix=matrix, entry_error=math.hypot(calibration.entry_error, added_error))
+
+
+def compile_resampling(sensor: Sensor) -> None:
+    """Ahead of the first knock, whose correction would else wait seconds for the compiler."""
+    trial = trial_calibration(sensor)
+    drifted(trial, Drift(0.5)).matrix.rows(0, trial.sensor.size.width)
 
 
 class _DriftedMatrix:

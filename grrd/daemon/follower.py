@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from grrd.adapt.assessment import Assessment, Fault
+from grrd.adapt.drifted import compile_resampling
 from grrd.adapt.evidence import NEGLIGIBLE_DRIFT, DriftEvidence
 from grrd.adapt.imager import HARMFUL_DRIFT, Imager
 from grrd.arrays import Picture
@@ -42,6 +43,8 @@ class DriftFollower:
         self._frames = 0
         self._is_idle = threading.Event()
         self._is_idle.set()
+        if store and imager.sees_drift:
+            compile_resampling(imager.sensor)
 
     def develop(self, frame: RawFrame, picture: Picture) -> Assessment:
         if self._built is not None:

@@ -91,7 +91,7 @@ class Plan:
     cut: float = 0.3
     """With this share unsettled, the last picture was no guide after all."""
     worst_start: float = 0.15
-    """It is not even tried if it misses the tiles by this share of their light, beyond how it missed its own."""
+    """It is not tried if it misses the tiles by this much more of their light than it missed its own."""
     levels: Levels = Levels()  # noqa: RUF009
     """For a frame on its own, until the first refit."""
     softening: Softening = Softening()  # noqa: RUF009
