@@ -159,7 +159,7 @@ def test_the_alignment_view_tells_blur_and_light_from_beyond_the_grid():
 def test_the_report_is_one_page_in_which_users_text_stays_text(round_head, tmp_path):
     run("grrd-calibrate", "report", round_head, "-o", tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
-    assert [source[:14] for source in re.findall(r'src="([^"]*)"', page)] == ["data:image/png"] * 5
+    assert [source[:14] for source in re.findall(r'src="([^"]*)"', page)] == ["data:image/png"] * 6
     assert "nan" not in re.sub(r'src="[^"]*"', "", page)
     optics, calibration = heads.head("lens")
     write_report(replace(calibration, id="<script>"), optics.shutter, tmp_path / "report.html")

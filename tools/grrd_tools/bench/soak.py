@@ -96,7 +96,8 @@ def _watch(watcher: _Watcher, process: "subprocess.Popen[bytes]", folder: str) -
 
 def _lay_out(bench: Bench, folder: str) -> Auditor:
     """Each replayed frame has a scene and a shutter of its own, so that no two can be mixed up unseen."""
-    rig, pictures, frames = Rig("field", bench.side, bench.folder), [*bench.scenes.values()], {}
+    # The ideal head, so that a picture taken back through the calibration must give its own frame.
+    rig, pictures, frames = Rig("bundle", bench.side, bench.folder), [*bench.scenes.values()], {}
     save_calibration(rig.calibration, Path(folder, "head.h5"))
     write_settings(folder, "replay:frames")
     Path(folder, "frames").mkdir()
