@@ -89,6 +89,7 @@ def test_the_halo_and_the_white_level_are_measured_and_reported(tmp_path, method
     )
     light = measured.valid_rows().sum()
     assert light < 0.99 * true_light
+    assert measured.matrix.entries < 600 * optics.scene.area
     assert light * (1 + sum(measured.halo)) == pytest.approx(true_light, rel=0.025)
     write_report(measured, optics.shutter, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()

@@ -19,6 +19,9 @@ from grrd_tools.calibrate.responses import Groundwork, Measured
 
 _UNSEEN_SHARE = 0.02
 _FOREIGN_SHARE = 0.003
+_CLEAR_HALO = 0.01
+_FAINT = 1.5e-3
+"""As a share of a typical point's largest entry."""
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +37,9 @@ def assemble(
     gains = _colour_gains(matrix.sum(axis=1).reshape(sensor.frame_shape), sensor)
     # Binary patterns light half of the scene, and leave a halo no contrast to be measured by.
     halo = () if plan.method is Method.BINARY else measure_halo(matrix, plan, groundwork)
+    if sum(halo) > _CLEAR_HALO:
+        _drop_faint_entries(matrix)
+        halo = measure_halo(matrix, plan, groundwork)
     if sensor.cfa is Cfa.RGB:
         matrix = sum(matrix[channel::3] / (3 * gain) for channel, gain in enumerate(gains))
     totals = matrix.sum(axis=1)
@@ -80,6 +86,14 @@ def assemble(
         if sensor.cfa is Cfa.RGB
         else calibration
     )
+
+
+def _drop_faint_entries(matrix: sparse.csr_array) -> None:
+    """Within a halo they tell little, and would take three quarters of every frame's time."""
+    some = matrix.data[:: 1 + matrix.nnz // 1_000_000]
+    peak = np.quantile(some, max(1 - matrix.shape[1] / matrix.nnz, 0.5))
+    matrix.data[matrix.data < _FAINT * peak] = 0
+    matrix.eliminate_zeros()
 
 
 def _colour_gains(totals: Array, sensor: Sensor) -> list[float]:
