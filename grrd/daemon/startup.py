@@ -25,7 +25,7 @@ from grrd.model.shutter import PROTOTYPE_SHUTTER, Shutter
 if TYPE_CHECKING:
     from grrd.daemon.follower import DriftFollower
 
-# Small enough that simulating and solving both keep the sensor's rate on two cores.
+# Small enough that simulating and solving together give several frames a second on two cores.
 DEMO_SCENE = "200x200"
 
 Report = Callable[[str], None]
