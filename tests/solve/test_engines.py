@@ -1,16 +1,19 @@
 """One contract for every engine: each operation agrees with its NumPy twin."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
 
+from grrd.model.size import Size
 from grrd.solve.conditions import STRAY_GRID
+from grrd.solve.cpu import smoothing
 from grrd.solve.cpu.engine import CpuEngine
-from grrd.solve.cpu.planes import MARGIN
+from grrd.solve.cpu.planes import MARGIN, new_planes
 from grrd.solve.cuda.device import find_device
 from grrd.solve.cuda.engine import CudaEngine
-from grrd.solve.engine import Exposure
+from grrd.solve.engine import Exposure, in_float32
 from grrd.solve.motion.model import Bands, Motion, cells_of
 from grrd.solve.noise import Levels, SampleModel
 from grrd.solve.presets import LIVE
@@ -118,15 +121,17 @@ def test_each_operation_agrees_with_its_twin(make_engine, head):
         np.testing.assert_allclose(engine.predict(chosen), twin.predict(chosen), rtol=2e-3, atol=10)
         found, expected = perform("iterate", model.with_trust(step.trust, LEVELS), HALO, step)
         assert found.unsettled_values == pytest.approx(expected.unsettled_values, abs=3)
-        terms, links = planes_of(engine, "terms", scene), planes_of(engine, "links", scene)
+        terms = planes_of(engine, "terms", scene)
         np.testing.assert_allclose(terms[..., :3], twin.curvature, rtol=2e-3)
         engine.read(new_picture(scene), curvature)
         np.testing.assert_array_equal(curvature, terms[..., :3])
         np.testing.assert_allclose(terms[..., 3:], twin.vertex, atol=2e-3)
-        upper = np.concatenate(
-            [link[..., [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] for link in twin.links], axis=2
-        )
-        assert (np.abs(links - upper) <= 0.01 * np.abs(upper).max(axis=2, keepdims=True)).all()
+        if engine.backend == "cuda":  # The CPU keeps the links of only a few rows.
+            upper = np.concatenate(
+                [link[..., [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] for link in twin.links], axis=2
+            )
+            misses = np.abs(planes_of(engine, "links", scene) - upper)
+            assert (misses <= 0.01 * np.abs(upper).max(axis=2, keepdims=True)).all()
         if not motion.is_still:
             for found, expected in zip(engine.evidence(), twin.evidence(), strict=True):
                 for plane, wanted in zip(found, expected, strict=True):
@@ -144,3 +149,18 @@ def test_each_operation_agrees_with_its_twin(make_engine, head):
     doubt = np.clip(random.normal(0, 1, shifts.shape[1:]), 0, 1).astype(np.float32)
     perform("start_from_last", shifts, doubt, LIVE.carry._replace(tolerance=0.3, stretch=1.2))
     iterate(LIVE.warm[0].over(subset), bands=3, speed=0.5)
+
+
+@pytest.mark.parametrize("borders", [(0, 1, 2, 21), (0, 10, 10, 21), (0, 7, 19, 20, 21)])
+def test_smoothing_is_the_same_however_the_rows_are_shared_out(borders):
+    scene, step, random = Size(32, 21), LIVE.cold[0], np.random.default_rng(0)
+    z, terms, whole, shared = (new_planes(scene, count) for count in (3, 6, 3, 3))
+    z[...], terms[...] = random.uniform(1, 2, z.shape), random.uniform(1, 2, terms.shape)
+    inside = np.float32(np.arange(scene.width + 1) < scene.width)
+    problem = scene.width, inside, z, terms, in_float32(step.prior), np.float32(step.sweeps)
+    smoothing.smooth(0, scene.height, *problem, window := smoothing.new_window(scene), whole)
+    for first, stop in pairwise(borders):
+        window[..., MARGIN:-MARGIN] = np.nan  # Nothing that an earlier call left there may count.
+        smoothing.smooth(first, stop, *problem, window, shared)
+    assert np.abs(whole - z)[..., MARGIN:-MARGIN].mean() > 0.1
+    np.testing.assert_array_equal(shared, whole)

@@ -37,8 +37,7 @@ KERNELS = [
     pointwise.data_terms,
     pointwise.to_quads,
     pointwise.advance,
-    smoothing.link_neighbours,
-    smoothing.sweep,
+    smoothing.smooth,
     warping.smear,
 ]
 

@@ -59,8 +59,8 @@ class CpuEngine:
         self._rough, self._rough_before = new_planes(scene, 3), new_planes(scene, 3)
         self._rough_noise = new_planes(scene, 3)
         self._estimate, self._ahead = new_planes(scene, 3), new_planes(scene, 3)
-        self._scratch = new_planes(scene, 3), new_planes(scene, 3)
-        self._terms, self._links = new_planes(scene, 6), new_planes(scene, 12)
+        self._terms, self._solved = new_planes(scene, 6), new_planes(scene, 3)
+        self._windows = [smoothing.new_window(scene) for _ in range(self._row_threads.size)]
         self._saturated = self._unsettled = 0
 
         # Only the bands that are used become memory.
@@ -140,8 +140,6 @@ class CpuEngine:
         return passes.predict(self._tiles, tiles, self._motion.bands.of_strips, bands)  # type: ignore[no-any-return]
 
     def iterate(self, model: SampleModel, halo: Floats, step: Step) -> None:
-        colours, ahead, terms, links = self._shape.quad_colours, self._ahead, self._terms, self._links
-        stride, prior = in_float32(step.stride), in_float32(step.prior)
         if self._far_shares != (shares := halo[1:].tolist()):
             self._flux.combine(halo[1:], self._far_halo)
             self._far_shares = shares
@@ -154,20 +152,7 @@ class CpuEngine:
             self._pull_by_halo(step.subset, pulls, in_float32(step.pull))
         if not self._motion.is_still:
             self._unsmear(weighs=step.steering is not None)
-
-        def prepare(first: int, stop: int, width: int) -> None:
-            pointwise.data_terms(first, stop, width, self._sums, colours, ahead, stride, terms)
-            smoothing.link_neighbours(first, stop, width, self._inside, ahead, terms, prior, links)
-
-        self._by_rows(prepare)
-        previous = current = ahead
-        for index, factors in enumerate(step.sweeps):
-            following = self._scratch[index % 2]
-            self._by_rows(smoothing.sweep, terms, links, previous, current, *factors, following)
-            previous, current = current, following
-        shares = self._by_rows(pointwise.advance, self._inside, current, terms, stride, self._estimate, ahead)
-        self._unsettled = int(sum(shares))
-        self._make_quads()
+        self._step_by_sums(step)
 
     def evidence(self) -> Evidence:
         return self._evidence
@@ -199,6 +184,21 @@ class CpuEngine:
             passes.fused_pass(*tiles, *frame, run.picture, from_black, *halo, *sums)
 
         self._by_runs(subset, pass_run)
+
+    def _step_by_sums(self, step: Step) -> None:
+        ahead, terms, solved, pool = self._ahead, self._terms, self._solved, self._row_threads
+        stride, prior = in_float32(step.stride), in_float32(step.prior)
+        sweeps = np.array(step.sweeps, np.float32)
+        self._by_rows(pointwise.data_terms, self._sums, self._shape.quad_colours, ahead, stride, terms)
+
+        def share(thread: int) -> float:
+            rows = *pool.share(self._size.height, thread), self._size.width, self._inside
+            smoothing.smooth(*rows, ahead, terms, prior, sweeps, self._windows[thread], solved)
+            return float(pointwise.advance(*rows, solved, terms, stride, self._estimate, ahead))
+
+        self._unsettled = int(sum(pool.run(share)))
+        self._ahead, self._solved = solved, ahead
+        self._make_quads()
 
     def _pull_by_halo(self, subset: Subset, shares: Floats, pull: HaloPull) -> None:
         for part, pyramid in enumerate(self._halo_pulls):
@@ -233,8 +233,8 @@ class CpuEngine:
         arguments = self._layout, _path(self._motion), self._band_sums
 
         def share(thread: int) -> None:
-            first, stop = rows * thread // pool.size, rows * (thread + 1) // pool.size
-            warping.weigh_and_unsmear(first, stop, *arguments, self._sums[thread], self._bands, evidence)
+            own = pool.share(rows, thread)
+            warping.weigh_and_unsmear(*own, *arguments, self._sums[thread], self._bands, evidence)
 
         pool.run(share)
         if weighs:

@@ -191,7 +191,7 @@ def advance(
     estimate: Floats,
     ahead: Floats,
 ) -> float:
-    """Accept `solved`, look ahead by the momentum, and count the values that moved by more than noise."""
+    """Accept `solved`, put the next point ahead in its place, and count the unsettled values."""
     unsettled = splat(0.0)
     for row in range(first, stop):
         for channel in range(3):
@@ -202,11 +202,13 @@ def advance(
                 # A value that overshot loses its momentum, which keeps glints from ringing.
                 momentum = where_below(correction * velocity, 0.0, stride.braked_momentum, stride.momentum)
                 put(estimate, row, channel, column, z)
-                put(ahead, row, channel, column, at_most(at_least(z + momentum * velocity, 0.0), LARGEST_LOG))
+                put(
+                    solved, row, channel, column, at_most(at_least(z + momentum * velocity, 0.0), LARGEST_LOG)
+                )
                 surprise = get(terms, row, channel, column) * correction * correction
                 unsettled += where_below(SETTLED_SURPRISE, surprise, load(inside, column), 0.0)
         extend_row(estimate, row, width)
-        extend_row(ahead, row, width)
+        extend_row(solved, row, width)
     return total(unsettled)  # type: ignore[no-any-return]
 
 

@@ -42,6 +42,8 @@ class ThreadPool:
 
     def split(self, count: int, kernel: Callable[..., Result], *arguments: object) -> list[Result]:
         """`kernel(first, stop, *arguments)` on equal shares of `range(count)`."""
-        return self.run(
-            lambda thread: kernel(count * thread // self.size, count * (thread + 1) // self.size, *arguments)
-        )
+        return self.run(lambda thread: kernel(*self.share(count, thread), *arguments))
+
+    def share(self, count: int, thread: int) -> tuple[int, int]:
+        """Its first number, and the one after its last."""
+        return count * thread // self.size, count * (thread + 1) // self.size
