@@ -12,16 +12,28 @@ import numpy as np
 from grrd.arrays import Array, Floats
 from grrd.solve.cpu.elementary import exp, log
 from grrd.solve.cpu.jit import at, inline, kernel
-from grrd.solve.cpu.planes import MARGIN, extend_row
-from grrd.solve.cpu.simd import Lanes, absolute, at_least, at_most, load_quad, loader, store, total
+from grrd.solve.cpu.planes import MARGIN, extend_row, get, put
+from grrd.solve.cpu.simd import (
+    Lanes,
+    absolute,
+    at_least,
+    at_most,
+    load,
+    load_quad,
+    loader,
+    shuffler,
+    store,
+    total,
+)
 from grrd.solve.motion.model import CELL, LEAST_SHARE, SHARPNESS, Carry, Evidence
 from grrd.solve.schedule import LARGEST_LOG
+from grrd.solve.tiles import LANES
 
 _POINT = 8
 _CELL = CELL * CELL * _POINT
 _CATMULL_ROM = -0.5
 
-_load = loader(_POINT)
+_load, _joined = loader(_POINT), shuffler(*range(_POINT))
 
 Taps = tuple[np.float32, np.float32, np.float32, np.float32]
 Row = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
@@ -52,8 +64,8 @@ def _cubic(t: float, sharpness: float) -> Taps:
 
 
 @inline
-def _no_quad(any_array: Floats) -> Lanes:
-    return at_most(at_least(load_quad(any_array, 0), 0.0), 0.0)
+def _two_quads(picture: Floats, first: int, second: int) -> Lanes:
+    return _joined(load_quad(picture, first), load_quad(picture, second))
 
 
 @inline
@@ -208,27 +220,34 @@ def weigh_motion(
 ) -> None:
     """After a pass, and before `unsmear`."""
     equations, by_band = evidence
-    found = np.empty((equations.shape[2], len(ends), 5), np.float32)
+    found, last = np.empty((equations.shape[2], len(ends), 5), np.float32), (layout.width - 1) * _POINT
+    inside = (np.arange(4 * CELL * len(found)) < 4 * layout.width).astype(np.float32)
     for cell_row in range(first, stop):
+        top, bottom = cell_row * CELL, min(cell_row * CELL + CELL, layout.height)
         for band in range(len(ends)):
             for cell in range(len(found)):
-                yy = yx = xx = to_y = to_x = seen = pull = weight = _no_quad(bands)
-                values = 0
-                for row in range(cell_row * CELL, min(cell_row * CELL + CELL, layout.height)):
-                    line = band * bands.shape[1] + row * layout.pitch
-                    above, below = layout.pitch * (row > 0), layout.pitch * (row < layout.height - 1)
-                    for column in range(cell * CELL, min(cell * CELL + CELL, layout.width)):
-                        place = line + column * _POINT
-                        left, right = _POINT * (column > 0), _POINT * (column < layout.width - 1)
-                        down = load_quad(bands, place + below) - load_quad(bands, place - above)
-                        across = load_quad(bands, place + right) - load_quad(bands, place - left)
-                        light = load_quad(bands, place) + 1.0
-                        g, d = load_quad(sums, place), load_quad(sums, place + 4)
+                yy = yx = xx = to_y = to_x = seen = pull = weight = _load(inside, 0) * 0.0
+                # Two points at a time. Beyond the last, the sums are zero.
+                for column in range(cell * CELL * _POINT, (cell + 1) * CELL * _POINT, 2 * _POINT):
+                    left, other = max(column - _POINT, 0), column + _POINT
+                    second, third = min(other, last), min(other + _POINT, last)
+                    for row in range(top, bottom):
+                        line = band * bands.shape[1] + row * layout.pitch
+                        above = line - layout.pitch * (row > 0)
+                        below = line + layout.pitch * (row < layout.height - 1)
+                        down = _two_quads(bands, below + column, below + other)
+                        down -= _two_quads(bands, above + column, above + other)
+                        across = _two_quads(bands, line + second, line + third)
+                        across -= _two_quads(bands, line + left, line + column)
+                        light = _two_quads(bands, line + column, line + other) + 1.0
+                        g = _two_quads(sums, line + column, line + other)
+                        d = _two_quads(sums, line + column + 4, line + other + 4)
                         of_down, of_across = down * (d / light), across * (d / light)
                         yy, yx, xx = yy + of_down * down, yx + of_down * across, xx + of_across * across
                         to_y, to_x = to_y + g * down, to_x + g * across
-                        seen, pull, weight = seen + light, pull + g * light, weight + d * light
-                        values += 4
+                        seen += light * _load(inside, column // 2)
+                        pull, weight = pull + g * light, weight + d * light
+                values = 4 * (bottom - top) * min(layout.width - cell * CELL, CELL)
                 own = found[cell, band]
                 own[0], own[1], own[2], own[3], own[4] = (
                     total(yy),
@@ -255,22 +274,32 @@ def weigh_motion(
 
 
 @inline
-def _offset(planes: Floats, row: int, plane: int, column: int) -> int:
-    return (row * int(planes.shape[1]) + plane) * int(planes.shape[2]) + MARGIN + column
+def _across(planes: Floats, row: int, plane: int, column: int, wide: Taps) -> Lanes:
+    """Four points of a row, or of the nearest one, from `column` and a fraction on."""
+    place = (min(max(row, 0), len(planes) - 1) * planes.shape[1] + plane) * planes.shape[2] + MARGIN + column
+    near = load_quad(planes, place) * wide[1] + load_quad(planes, place + 1) * wide[2]
+    return near + load_quad(planes, place - 1) * wide[0] + load_quad(planes, place + 2) * wide[3]
 
 
 @inline
-def _interpolate(planes: Floats, row: int, plane: int, column: int, tall: Taps, wide: Taps) -> Lanes:
-    value = _no_quad(planes)
-    for tap in range(4):
-        place = _offset(planes, min(max(row + tap - 1, 0), len(planes) - 1), plane, column)
-        value += tall[tap] * (
-            wide[0] * load_quad(planes, place - 1)
-            + wide[1] * load_quad(planes, place)
-            + wide[2] * load_quad(planes, place + 1)
-            + wide[3] * load_quad(planes, place + 2)
-        )
-    return value
+def _move_cells(planes: Floats, cell_row: int, width: int, shifts: Floats, moved: Floats) -> None:
+    """`moved` gets the rows of one row of cells, with no margin."""
+    for cell in range(shifts.shape[2]):
+        y, x = -shifts[0, cell_row, cell], -shifts[1, cell_row, cell]
+        down, across = math.floor(y), math.floor(x)
+        tall, wide = _cubic(y - down, _CATMULL_ROM), _cubic(x - across, _CATMULL_ROM)
+        top, column = cell_row * CELL + down, min(max(cell * CELL + across, -2 * CELL), width)
+        for plane in range(3):
+            above, upper = (
+                _across(planes, top - 1, plane, column, wide),
+                _across(planes, top, plane, column, wide),
+            )
+            lower = _across(planes, top + 1, plane, column, wide)
+            for r in range(CELL):
+                below = _across(planes, top + r + 2, plane, column, wide)
+                value = above * tall[0] + upper * tall[1] + lower * tall[2] + below * tall[3]
+                store(moved, (3 * r + plane) * moved.shape[2] + cell * CELL, value)
+                above, upper, lower = upper, lower, below
 
 
 @inline
@@ -300,23 +329,22 @@ def carry_over(
     start: Floats,
 ) -> None:
     """Move `estimate` with the scene. Where the backprojections then differ too much, take the new."""
+    padded = rough.shape[2] - 2 * MARGIN
+    rows, doubts = np.zeros((2, CELL, 3, padded), np.float32), np.zeros(padded, np.float32)
     for cell_row in range(first, stop):
-        rows = range(cell_row * CELL, min(cell_row * CELL + CELL, len(rough)))
-        for cell in range(shifts.shape[2]):
-            y, x = -shifts[0, cell_row, cell], -shifts[1, cell_row, cell]
-            down, across = math.floor(y), math.floor(x)
-            tall, wide = _cubic(y - down, _CATMULL_ROM), _cubic(x - across, _CATMULL_ROM)
-            column = min(max(cell * CELL + across, -2 * CELL), width)
-            for row in rows:
-                for plane in range(3):
-                    moved = _interpolate(estimate, row + down, plane, column, tall, wide)
-                    before = _interpolate(rough_before, row + down, plane, column, tall, wide)
+        for which in range(2):
+            _move_cells(rough_before if which else estimate, cell_row, width, shifts, rows[which])
+        for column in range(width):
+            doubts[column] = doubt[cell_row, column // CELL]
+        for row in range(cell_row * CELL, min(cell_row * CELL + CELL, len(rough))):
+            for plane in range(3):
+                for column in range(0, width, LANES):
+                    place = (3 * (row % CELL) + plane) * padded + column
+                    moved, before = load(rows, place), load(rows, place + rows.size // 2)
                     if carry.stretch != 1:
                         moved, before = _stretched(moved, carry.stretch), _stretched(before, carry.stretch)
-                    place = _offset(rough, row, plane, cell * CELL)
-                    now = load_quad(rough, place)
-                    novelty = _novelty(now, before, moved, load_quad(noise, place), carry)
-                    z = moved + at_least(novelty, doubt[cell_row, cell]) * (now - moved)
-                    store(start, place, at_most(at_least(z, 0.0), LARGEST_LOG))
-        for row in rows:
+                    now = get(rough, row, plane, column)
+                    novelty = _novelty(now, before, moved, get(noise, row, plane, column), carry)
+                    z = moved + at_least(novelty, load(doubts, column)) * (now - moved)
+                    put(start, row, plane, column, at_most(at_least(z, 0.0), LARGEST_LOG))
             extend_row(start, row, width)
