@@ -102,7 +102,7 @@ def picture_fields(picture: Picture, wire_type: WireType) -> dict[str, Any]:
     else:
         # A power of two scales without rounding.
         scale = 2.0 ** max(math.frexp(float(picture.max()))[1] - _TOP_EXPONENT, _LOWEST_EXPONENT)
-        data = np.multiply(picture, 1 / scale, out=np.empty(picture.shape, "<f2"), casting="same_kind")
+        data = _narrowed(np.multiply(picture, 1 / scale, dtype=np.float32, order="C"))
         if scale * 2**_TOP_EXPONENT > float(np.finfo(np.float32).max):
             data = np.minimum(data, np.float16(2**_TOP_EXPONENT - 16))  # Rounded up, it would be infinite.
     return _array_fields(data) | {"scale": scale}
@@ -129,6 +129,15 @@ def pixels_of(fields: dict[str, Any]) -> Array:
         return radiance
     except (KeyError, TypeError, ValueError) as error:
         raise GrrdError(f"a message holds no readable picture: {error}") from error
+
+
+def _narrowed(singles: Array) -> Array:
+    """The nearest half floats to values from 0 up, which it uses up. It is quicker than NumPy's cast."""
+    singles *= 2.0 ** (15 - 127)
+    bits = singles.view(np.uint32)
+    bits += 1 << 12
+    bits >>= 13
+    return bits.astype("<u2").view("<f2")
 
 
 def _widened(halves: Array) -> Array:

@@ -75,3 +75,12 @@ def test_a_raw_frame_is_copied_once_and_its_facts_are_read_without_it():
     assert peak < 1.3 * counts.nbytes
     assert facts == {"v": 1, "shape": [1000, 1000], "dtype": "<u2", "seq": 7}
     assert msgpack.unpackb(message[4:]) == facts | {"data": counts.tobytes()}
+
+
+def test_half_floats_are_the_nearest_ones_down_to_zero():
+    picture = np.float32(np.r_[0, np.geomspace(1e-9, 30000, 2999)]).reshape(20, 50, 3)[:, ::-1]
+    before, fields = picture.copy(), picture_fields(picture, "float16")
+    assert fields["scale"] == 1
+    np.testing.assert_array_equal(picture, before)
+    sent, nearest = np.frombuffer(fields["data"], "<f2").reshape(picture.shape), picture.astype("<f2")
+    assert (np.abs(sent - np.float64(picture)) <= 1.001 * np.abs(nearest - np.float64(picture))).all()
