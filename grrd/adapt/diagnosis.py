@@ -18,8 +18,9 @@ _LARGE_DRIFT = 0.15
 _MOSTLY_SATURATED = 0.9
 _WILDEST_BLACK = 0.25
 """As a share of full scale."""
-_LEAST_ERRORS = {Fault.OTHER_HEAD: 0.35, Fault.NO_RAMP: 0.2, Fault.REVERSED_RAMP: 0.2, Fault.OVEREXPOSED: 0.2}
-"""Such a picture has little to do with the scene, however smooth it is and however well it fits."""
+_TYPICAL_ERRORS = {Fault.OTHER_HEAD: 0.35, Fault.NO_RAMP: 0.2, Fault.REVERSED_RAMP: 0.2}
+"""The estimate rests on the model, so it says nothing where that is another head's or another shutter's."""
+_LEAST_ERROR_IF_OVEREXPOSED = 0.2
 
 _END_SHARE = 5
 """The first and the last fifth of the tiles are compared."""
@@ -85,7 +86,8 @@ class Diagnostician:
 
 def _with_fault(sound: Assessment, fault: Fault) -> Assessment:
     """Any fault can look like flicker, so none is reported beside one."""
-    return replace(sound, fault=fault, flicker=None, error=max(sound.error, _LEAST_ERRORS.get(fault, 0)))
+    error = max(sound.error, _LEAST_ERROR_IF_OVEREXPOSED * (fault is Fault.OVEREXPOSED))
+    return replace(sound, fault=fault, flicker=None, error=_TYPICAL_ERRORS.get(fault, error))
 
 
 def _ramp_fault(inspection: Inspection, sensor: Sensor, before: Fault | None) -> Fault | None:

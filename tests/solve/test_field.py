@@ -186,6 +186,12 @@ def test_the_estimated_error_is_near_the_truth(preset):
     assert max(misses) < 6
 
 
+@pytest.mark.parametrize("faults", ["ramp=reversed", "ramp=flat", "bundle=other"])
+def test_the_estimated_error_is_also_near_it_where_the_model_is_the_wrong_one(faults):
+    rig, shot = heads.rig("field"), spoiled(faults, leaves)
+    assert -4 < flattery(*rig.reconstruct(rig.imager(Preset.LIVE), shot), shot.truth) < 4
+
+
 def test_the_estimated_error_rises_as_the_head_gets_worse():
     rig = heads.rig("field")
     cases = "", "gain_change=0.15", "gain_change=0.4 speckle=0.2", "bundle=other"
