@@ -9,8 +9,11 @@ from grrd.arrays import Array, Floats, Picture, Sparse
 from grrd.model.calibration import Calibration
 from grrd.model.size import Size
 from grrd.solve.cpu.jit import kernel
+from grrd.solve.cpu.simd import LANES, at_most, load, store
+from grrd.solve.finish import radiance
 
 COARSENESS = 2
+_LARGEST_LOG = 80.0
 _TAPS = -0.045, 0.225, 0.945, -0.125
 """For the second half of a point, from the two points after it to the one before. They sharpen a little,
 since a point's value is the mean over it."""
@@ -58,18 +61,14 @@ class Enlarger:
     def apply(self, unit: float, picture: Picture) -> None:
         """`unit` is a radiance that is lost in the noise."""
         floor = np.float32(unit)
-        logs = np.pad(np.log(self.coarse + floor), ((2, 2), (2, 2), (0, 0)), "edge")
-        _doubled(logs.reshape(len(logs), -1), picture.reshape(len(picture), -1))
-        with np.errstate(over="ignore"):
-            np.exp(picture, out=picture)
-        picture -= floor
-        np.clip(picture, 0, np.finfo(np.float32).max, out=picture)
+        logs = np.pad(np.log(self.coarse / floor + 1), ((2, 2), (2, 2), (0, 0)), "edge")
+        _doubled(logs.reshape(len(logs), -1), floor, picture.reshape(len(picture), -1))
         picture.reshape(-1, 3)[self._outside] = 0
 
 
 @kernel
-def _doubled(padded: Floats, fine: Floats) -> None:
-    """Both are rows of R, G and B, and `padded` has two more points on each side."""
+def _doubled(padded: Floats, unit: float, fine: Floats) -> None:
+    """From logarithms to radiance. Both are rows of R, G and B. `padded` has two more points on each side."""
     far, near, own, back = (
         np.float32(_TAPS[0]),
         np.float32(_TAPS[1]),
@@ -77,7 +76,7 @@ def _doubled(padded: Floats, fine: Floats) -> None:
         np.float32(_TAPS[3]),
     )
     length = padded.shape[1] - 12
-    line, halves = np.empty(length + 12, np.float32), np.empty((2, length), np.float32)
+    line, halves = np.empty(length + 12, np.float32), np.zeros((2, -(-length // LANES) * LANES), np.float32)
     for row in range(len(fine)):
         middle, way = row // 2 + 2, 2 * (row % 2) - 1
         a, b, c, d = padded[middle + 2 * way], padded[middle + way], padded[middle], padded[middle - way]
@@ -88,6 +87,8 @@ def _doubled(padded: Floats, fine: Floats) -> None:
             a, b, c, d = line[6 + 2 * step :], line[6 + step :], line[6:], line[6 - step :]
             for place in range(length):
                 halves[half, place] = far * a[place] + near * b[place] + own * c[place] + back * d[place]
+        for place in range(0, halves.size, LANES):
+            store(halves, place, radiance(at_most(load(halves, place), _LARGEST_LOG), unit))
         for column in range(fine.shape[1] // 3):
             for channel in range(3):
                 fine[row, np.uint64(3 * column + channel)] = halves[

@@ -37,7 +37,7 @@ class Finish:
 
 
 @inline
-def _radiance(logs: Lanes, unit: float) -> Lanes:
+def radiance(logs: Lanes, unit: float) -> Lanes:
     return at_most(at_least(exp(logs) - 1.0, 0.0) * unit, _LARGEST_FLOAT)
 
 
@@ -62,4 +62,4 @@ def _finish(
                 squares += difference * difference
             pull *= where_below(pull, 0.0, softening.peaks, softening.valleys) * strength
             change = log(1.0 + pull) / softening.power + sqrt(squares) * softening.lift * strength
-            store(softened, 3 * row * width + column, _radiance(own + change, unit))
+            store(softened, 3 * row * width + column, radiance(own + change, unit))

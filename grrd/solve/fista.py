@@ -102,7 +102,7 @@ class FistaSolver:
         self._errors.load(counts)
 
     def _forget(self) -> None:
-        self._errors.forget(self.plan.levels)
+        self._errors.forget(self.plan.blind_levels if self._errors.is_blind else self.plan.levels)
         self._measure_background(None)
 
     def _backproject(self, follows: bool, frames: int) -> Floats:
@@ -122,32 +122,24 @@ class FistaSolver:
 
     def _follow(self, shifts: Floats, stretch: float, values: int) -> Effort:
         engine, plan = self._engine, self.plan
-        engine.start_from_last(
-            shifts, self._tracker.doubt(self._frosted), plan.carry._replace(stretch=stretch)
-        )
+        carry = plan.carry._replace(stretch=stretch)
+        engine.start_from_last(shifts, self._tracker.doubt(self._frosted), carry)
         self._spread(self._sampling)
-        mismatch = self._errors.mismatch(
-            self._errors.predict(engine, roughly=True), self._exposure, self._model
-        )
-        allowance = plan.worst_start * (1 + min(self._motion.speed / plan.fast_motion, 1))
-        if mismatch < allowance + min(self._last_mismatch, plan.worst_start):
-            self._take(plan.warm, self._sampling)
-            unsettled = engine.outcome().unsettled_values / values
-            if unsettled <= plan.cut:
-                is_due = unsettled > plan.most_unsettled or (
-                    plan.settles_in_motion and self._is_moving(plan.sampling)
-                )
-                if not (is_due and plan.settling):
-                    return Effort.WARM
-                self._take(
-                    plan.settling[-1:] if unsettled <= plan.many_unsettled else plan.settling, self._sampling
-                )
-                return Effort.SETTLED
-        self._tracker.cut()
-        self._restart()
-        return Effort.RESTARTED
+        if self._mismatch() >= plan.allowed_mismatch(self._motion.speed, self._last_mismatch):
+            return self._restart()
+        self._take(plan.warm, self._sampling)
+        if (unsettled := engine.outcome().unsettled_values / values) > plan.cut:
+            return self._restart()
+        settling = plan.settling_for(unsettled, is_moving=self._is_moving(plan.sampling))
+        self._take(settling, self._sampling)
+        return Effort.SETTLED if settling else Effort.WARM
 
-    def _restart(self) -> None:
+    def _mismatch(self) -> float:
+        start = self._errors.predict(self._engine, roughly=True)
+        return self._errors.mismatch(start, self._exposure, self._model)
+
+    def _restart(self) -> Effort:
+        self._tracker.cut()
         # Beyond a few steps, more pay only where the model is exact.
         if self._errors.levels.are_negligible:
             self._forget()
@@ -155,6 +147,7 @@ class FistaSolver:
         else:
             count = self.plan.sampling.restart
             self._start(self.plan.restart, Sampling(still=count, moving=count))
+        return Effort.RESTARTED
 
     def _take(self, steps: tuple[Step, ...], sampling: Sampling) -> None:
         engine, errors = self._engine, self._errors
@@ -167,7 +160,7 @@ class FistaSolver:
                 self._spread(sampling)
             if self._spread_subset != WHOLE:
                 step = replace(step, pull=None)  # It needs each tile's own flux.
-            if Work.REFIT in step.work:
+            if Work.REFIT in step.work and not errors.is_blind:
                 errors.refit(errors.predict(engine), self._exposure, self._model)
             if Work.BACKGROUND in step.work:
                 self._measure_background(self._halo_at(*self._background_meter.places))
@@ -201,8 +194,9 @@ class FistaSolver:
         engine, errors, finish, unit = self._engine, self._errors, self._finish, self._exposure.unit
         prediction = errors.predict(engine)
         errors.refit(prediction, self._exposure, self._model)
-        prediction = prediction.rough()
-        self._last_mismatch = errors.mismatch(prediction, self._exposure, self._model)
+        prediction = prediction.rough()  # The whole one need not stay in memory.
+        if self.plan.warm:
+            self._last_mismatch = errors.mismatch(prediction, self._exposure, self._model)
         engine.read(finish.logs, self._curvature)
         frost = self._frosted
         if not self._motion.is_still:

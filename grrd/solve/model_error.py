@@ -70,7 +70,7 @@ class ModelErrorMeter:
         tiles = matrix.tiles
         order = np.random.default_rng(0).permutation(len(tiles.gains))
         self._chosen = chosen = np.sort(order[:tile_count]).astype(np.uint32)
-        self._is_blind = not matrix.is_redundant
+        self.is_blind = not matrix.is_redundant
         self._rows, self._columns, self._cells = (
             tiles.strips[chosen],
             tiles.columns[chosen],
@@ -84,7 +84,7 @@ class ModelErrorMeter:
 
     def forget(self, levels: Levels) -> None:
         """Start from these levels, and from the calibration's halo."""
-        self.levels = Levels() if self._is_blind else levels
+        self.levels = levels
         self.halo: Floats = self._calibrated.astype(np.float32)
         self._inherited = self._evidence = _Evidence(np.zeros((SCALES, SCALES)), np.zeros(SCALES))
 
@@ -99,7 +99,7 @@ class ModelErrorMeter:
         return Prediction(engine.predict(self._chosen[some].copy()), blurred)
 
     def refit(self, prediction: Prediction, exposure: Exposure, model: SampleModel) -> None:
-        if self._is_blind:
+        if self.is_blind:
             return
         tiles = (
             self._rows,
@@ -163,12 +163,17 @@ def bounded_least_squares(information: Array, pull: Array, lowest: Array, highes
     """By coordinate descent. For so few unknowns it is quick, and it spares the daemon SciPy's optimisers."""
     values = lowest.copy()
     for _ in range(2000):
+        has_settled = True
         for index in range(len(values)):
             rest = pull[index]
             for other in range(len(values)):
                 rest -= information[index, other] * values[other]
             moved = values[index] + rest / information[index, index]
-            values[index] = min(moved, highest[index]) if moved > lowest[index] else lowest[index]
+            moved = min(moved, highest[index]) if moved > lowest[index] else lowest[index]
+            has_settled &= abs(moved - values[index]) <= 1e-7 * abs(moved)
+            values[index] = moved
+        if has_settled:
+            break
     return values
 
 

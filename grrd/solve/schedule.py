@@ -174,17 +174,31 @@ class Plan:
     """Points in an exposure, at which that is twice as much: the flow is then further off at first."""
     levels: Levels = Levels()  # noqa: RUF009
     """For a frame on its own, until the first refit."""
+    blind_levels: Levels = Levels()  # noqa: RUF009
+    """For good, on a head with no surplus of samples, whose residuals cannot tell them."""
     softening: Softening = Softening()  # noqa: RUF009
     carry: Carry = Carry()  # noqa: RUF009
     tracking: Tracking = Tracking()  # noqa: RUF009
+
+    def allowed_mismatch(self, speed: float, last_mismatch: float) -> float:
+        """Of a start from the last picture, which missed its own frame by `last_mismatch`."""
+        allowance = self.worst_start * (1 + min(speed / self.fast_motion, 1))
+        return allowance + min(last_mismatch, self.worst_start)
+
+    def settling_for(self, unsettled: float, *, is_moving: bool) -> tuple[Step, ...]:
+        """The steps that are due after warm ones which left this share of the values unsettled."""
+        if unsettled <= self.most_unsettled and not (self.settles_in_motion and is_moving):
+            return ()
+        return self.settling[-1:] if unsettled <= self.many_unsettled else self.settling
 
     def sparing(self) -> "Plan":
         """As a large head takes it."""
         if (economy := self.economy) is None:
             return self
+        tracking = self.tracking._replace(shift_fineness=1, always_searches=False)
         return replace(
             self,
-            tracking=self.tracking._replace(stream_banding=economy.stream_banding, shift_fineness=1),
+            tracking=tracking._replace(stream_banding=economy.stream_banding),
             sampling=economy.sampling,
             most_unsettled=economy.most_unsettled,
             settles_in_motion=False,

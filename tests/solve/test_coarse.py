@@ -88,7 +88,9 @@ def test_it_solves_heads_with_few_samples_too(recipe):
     calibration = heads.head(recipe, "27x20")[1]
     frame = grrd.simulate(calibration, heads.ripples(calibration.scene))
     picture = grrd.Solver(calibration, "fast").solve(frame.raw, t0=frame.t0, line_time=frame.line_time)
-    assert (picture.fault, pu21_psnr(picture.pixels, frame.truth) > 20) == (None, True)
+    assert picture.fault is None
+    assert picture.metadata["motion"] < 1
+    assert pu21_psnr(picture.pixels, frame.truth) > 25
 
 
 @pytest.mark.slow

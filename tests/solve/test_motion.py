@@ -230,6 +230,19 @@ def test_a_glint_does_not_set_a_still_scene_moving(saturation):
     assert rig.reconstruct(rig.imager(Preset.BEST), rig.shoot(heads.tube(), saturation))[1].motion < 0.1
 
 
+@pytest.mark.parametrize("preset", PRESETS)
+def test_small_highlights_of_a_still_scene_are_not_taken_for_frost(preset):
+    rig, random = heads.rig("field"), np.random.default_rng(0)
+    view = np.full((*rig.head.view.shape, 3), 0.1, np.float32)
+    for row, column in random.integers(8, len(view) - 16, (12, 2)):
+        view[row : row + 6, column : column + 6] = 100
+    shot = rig.shoot(view, 0.01, zoom=1)
+    still, found = (
+        rig.reconstruct(each, shot)[0] for each in (taking_it_as_still(rig, preset), rig.imager(preset))
+    )
+    assert pu21_psnr(found, shot.truth) > pu21_psnr(still, shot.truth) - 0.2
+
+
 def test_one_moving_frame_that_is_replayed_keeps_its_flow():
     verdicts = streamed(imagers(Preset.LIVE)[1], film(field(), leaves(), Move(7), 1) * 3)
     assert verdicts[-1].motion == pytest.approx(7, abs=1.2)

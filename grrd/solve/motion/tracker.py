@@ -15,7 +15,10 @@ from grrd.solve.tiles import TileMatrix
 
 _BAND_COUNTS = 4, 5, 6, 8, 10, 12, MOST_BANDS
 _MEMORY = 0.8
+_LEAST_DUTY = 0.3
+"""A lower one may be a strobe's, or that of a flow which was never found."""
 _SURE = 80.0
+_FROST_SIGMA = 1.2
 _UNCLIPPED = 0.7
 """Of the white level. Clipped samples disagree without any change, until the picture has settled."""
 _NEW_LIGHT = 0.4
@@ -41,6 +44,8 @@ class Tracking(NamedTuple):
     """Their values along a cell's side, 1 or 2."""
     foresight: float = 1.0
     """How much of a change in the shifts is expected of the flow."""
+    always_searches: bool = True
+    """Otherwise a stream does so only until it has moved enough to foresee its flow by its shifts."""
     reach: float = 5.0
     """In a stream, the flow is at most this many times the shifts nearby. A motion that begins with the
     exposure has shifted the backprojection by a quarter of its way."""
@@ -54,7 +59,7 @@ class Tracking(NamedTuple):
     """The instant lies this share before the samples' mean time, since a ramp's first rows are sharper."""
     calm: float = 3.0
     """The bands' residuals differ by chance up to this chi-square for each degree of freedom."""
-    frost: float = 9.0
+    frost: float = 18.0
     """The picture soaks up most of a change that the flow misses. This many times its residual is frost."""
     turmoil: float = 1.5
     """At this chi-square it is twice as many, since samples that far off have lost weight as outliers."""
@@ -90,6 +95,7 @@ class Tracker:
         self._backprojection: Floats | None = None
         self._duty, self._is_new = np.zeros(2), self._none[0] == 0
         self._limit: Array | float = self._fastest
+        self._is_foreseen = False
         self._pace: Floats | None = None
         """The last shifts, for one frame of the camera."""
 
@@ -98,7 +104,7 @@ class Tracker:
         stretch = np.float32(shutter.longest(self._rows) / self._shutter.longest(self._rows))
         self._flow = self._unforeseen = self._flow * stretch if follows else self._none
         self._pace = self._pace * stretch if follows and self._pace is not None else None
-        self._limit = self._fastest
+        self._limit, self._is_foreseen = self._fastest, False
         self._banding = self._tracking.stream_banding if is_stream else self._tracking.banding
         self._backprojection, self._duty = self._backprojection if follows else None, self._duty * follows
         self._shutter, self._change = shutter, self._none
@@ -135,12 +141,13 @@ class Tracker:
             self._duty = _MEMORY * self._duty + [np.vdot(self._flow, last), np.vdot(last, last)]
             duty = np.clip(self._duty[0] / (self._duty[1] + 0.1 * last.size), 0, 1)
             self._flow = self._flow + self._tracking.foresight * duty * (self._pace - last)
+            self._is_foreseen = bool(self._duty[1] > last.size and duty > _LEAST_DUTY)
         self._flow = self._bounded(self._flow)
         return self._shifts
 
     def cut(self) -> None:
         """The last frame showed another scene, so the shifts meant nothing."""
-        self._pace, self._limit = None, self._fastest
+        self._pace, self._limit, self._is_foreseen = None, self._fastest, False
         self._flow = self._bounded(self._unforeseen)
 
     def doubt(self, frosted: Floats) -> Floats:
@@ -159,7 +166,7 @@ class Tracker:
         ahead = self._flow + np.float32(steering.momentum) * self._change
         flow = self._bounded(pooled(evidence.equations, ahead, self._tracking.refining, steering.gain))
         self._change = flow - self._flow
-        if steering.search:
+        if steering.search and (self._tracking.always_searches or not self._is_foreseen):
             leap, least = self._search(evidence, motion, steering.search), self._tracking.least_leap**2
             believed = 1 - least / np.maximum((leap * leap).sum(axis=0), np.float32(least))
             self._change *= 1 - believed
@@ -186,9 +193,12 @@ class Tracker:
         light, residuals, weights = evidence.bands
         weights = weights * (self._is_new | (light * motion.ends[:, None, None] < _UNCLIPPED * white)) + 1e-12
         deviations = residuals - (weights * residuals).sum(axis=0) / (weight := weights.sum(axis=0))
-        unrest, weight = blurred(np.array([(weights * deviations**2).sum(axis=0), weight]), 0.8)
+        # The few fibres that see a small highlight disagree too, each in its own band. Frost covers many
+        # cells, so the mean is of a root, in which one cell counts for little.
+        roots = np.sqrt(np.sqrt((weights * deviations**2).sum(axis=0)))
+        roots, weight = blurred(np.array([roots, weight]), _FROST_SIGMA)
         tracking, freedom = self._tracking, len(weights) - 1
-        excess = np.maximum(unrest - tracking.calm * freedom, 0)
+        excess = np.maximum(np.square(roots * roots) - tracking.calm * freedom, 0)
         factor = tracking.frost * (1 + excess / (tracking.turmoil * freedom))
         return np.asarray(factor * excess / (weight + 1), np.float32)
 

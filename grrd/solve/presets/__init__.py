@@ -187,7 +187,15 @@ def live_plan(numbers: Numbers) -> Plan:
 def fast_plan(numbers: Numbers) -> Plan:
     """`live`'s steps with no settling, for a grid of a quarter as many points, and so as few of the tiles."""
     plan = live_plan({**numbers, "settling": numbers["warm"]})
-    return replace(plan, settling=(), economy=None, sampling=_SPARING._replace(every=4, moving_speed=0.75))
+    return replace(
+        plan,
+        settling=(),
+        economy=None,
+        sampling=_SPARING._replace(every=4, moving_speed=0.75),
+        tracking=plan.tracking._replace(always_searches=False),
+        # A coarse point always has detail within it, which would else pass for motion.
+        blind_levels=Levels(detail=0.05),
+    )
 
 
 def best_plan(passes: int = BEST_PASSES, numbers: Numbers | None = None) -> Plan:
