@@ -65,7 +65,7 @@ def _report(setting: Setting, rows: list[Row]) -> Iterator[page.Html]:
             axes.legend()
             yield page.plot(figure, f"{title} against the density")
     yield page.table(
-        ("FrameSolver", "Metric", "Scale", "Pearson's correlation", "Spearman's"),
+        ("Solver", "Metric", "Scale", "Pearson's correlation", "Spearman's"),
         (
             (solver, title, scale, *_correlations(own, column))
             for solver, own in by_solver.items() for column, title, scale in columns
