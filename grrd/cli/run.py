@@ -109,7 +109,7 @@ def run(
     faulthandler.enable()  # When the watchdog aborts the process, this logs where each thread stood.
 
     from grrd.daemon.settings import load_settings
-    from grrd.daemon.threads import use_one_arena
+    from grrd.heap import use_one_arena
 
     use_one_arena()
     settings = load_settings(config, flags)

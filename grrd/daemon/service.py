@@ -24,8 +24,9 @@ from grrd.daemon.outputs.snapshots import Snapshots
 from grrd.daemon.pipeline import Pipeline
 from grrd.daemon.settings import Settings, check_reloadable
 from grrd.daemon.setup import open_setup
-from grrd.daemon.threads import Closed, Workers, give_back_free_memory
+from grrd.daemon.threads import Closed, Workers
 from grrd.errors import log_failure, reason
+from grrd.heap import give_back_free_memory
 from grrd.wire.control import ControlServer, Result
 from grrd.wire.keys import ServerKeys
 from grrd.wire.publisher import Publisher

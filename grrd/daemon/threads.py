@@ -1,6 +1,5 @@
 """The daemon's threads, and how frames and tasks pass between them with no queue that could grow."""
 
-import ctypes
 import logging
 import socket
 import threading
@@ -13,27 +12,14 @@ from functools import partial
 from typing import Generic, TypeVar
 
 from grrd.errors import GrrdError, log_failure
+from grrd.heap import give_back_free_memory
 from grrd.wire.control import Result
 
 Item = TypeVar("Item")
 
 _MOST_WAITING = 16
-_M_ARENA_MAX = -8
-
-_libc = ctypes.CDLL(None)
 
 log = logging.getLogger(__name__)
-
-
-def use_one_arena() -> None:
-    """Call it before any thread starts. In glibc, each reload's thread would leave 50 MB in its own arena."""
-    if hasattr(_libc, "malloc_trim"):
-        _libc.mallopt(_M_ARENA_MAX, 1)
-
-
-def give_back_free_memory() -> None:
-    if hasattr(_libc, "malloc_trim"):
-        _libc.malloc_trim(0)
 
 
 class Closed(Exception):

@@ -6,6 +6,7 @@ import numpy as np
 
 from grrd.arrays import Array, Floats, Sparse
 from grrd.errors import InputError
+from grrd.heap import give_back_free_memory
 from grrd.model.calibration import Calibration
 from grrd.solve.cpu.jit import at, kernel
 from grrd.solve.cpu.simd import largest, load, splat, store, store_halves, total
@@ -61,9 +62,13 @@ def build_tiles(
     density, parts = lit_sites / max(np.count_nonzero(thresholds), 1), 2
     while parts < MOST_PARTS and density >= 2 * parts * _SITES_IN_A_PART:
         parts *= 2
-    bands = pool.map(
-        lambda _, top: _tile_band(calibration, shape, parts, top, band(top), thresholds, typical_total), tops
-    )
+
+    def tile_band(_: int, top: int) -> list[Tiles]:
+        pieces = _tile_band(calibration, shape, parts, top, band(top), thresholds, typical_total)
+        give_back_free_memory()  # The pieces pin the holes between them, which would add up to 150 MB.
+        return pieces
+
+    bands = pool.map(tile_band, tops)
     pieces = [each.pop(0) for _ in range(parts) for each in bands]
     tiles, entry_error = _join(pieces), calibration.entry_error / typical_total
     lit_samples = int(np.count_nonzero(tiles.totals))
