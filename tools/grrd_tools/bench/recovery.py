@@ -1,7 +1,8 @@
-"""How long a running daemon takes to undo a knock, and what the watch costs while there is none."""
+"""How long a running daemon takes to undo a knock, and what that, the watch for it and a reload cost."""
 
 import tempfile
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -25,7 +26,7 @@ _FRAMES = 6
 
 
 def measure_recovery(bench: Bench) -> str:
-    rows = []
+    rows, reloads = [], []
     for recipe, margin in _RECOVERED.items():
         rig = Rig(recipe, bench.side, bench.folder, bench.backend)
         shots = rig.pan(next(iter(bench.scenes.values())), SATURATION, _FRAMES)
@@ -44,8 +45,19 @@ def measure_recovery(bench: Bench) -> str:
                         f"{cost:.1%}",
                     ]
                 )
+            reloads.append(f"{_peak_of_reload(path, rig, shots) / 1e9:.2f} GB on `{recipe}`")
     heading = "Seconds to recover", "Longest gap, s", "Peak memory, GB", "Cost of watching"
-    return table(("Head, and margin", "Knock", *heading), rows)
+    knocks = table(("Head, and margin", "Knock", *heading), rows)
+    return f"{knocks}\n\nA reload of another calibration peaks at {' and '.join(reloads)}."
+
+
+def _peak_of_reload(calibration: Path, rig: Rig, shots: list[Shot]) -> int:
+    with replaying(calibration, rig, to_and_fro(shots), fps=None) as daemon:
+        daemon.run_frames(_FRAMES)
+        # Under another name, nothing of the running one is used again.
+        save_calibration(replace(rig.calibration, id="another"), calibration)
+        daemon.reload()
+        return daemon.usage.peak_bytes
 
 
 def _cost_of_watching(rig: Rig, shots: list[Shot]) -> float:

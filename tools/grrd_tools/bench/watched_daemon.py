@@ -8,12 +8,14 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import zmq
 
+from grrd import request
 from grrd.arrays import Counts, Picture
 from grrd.errors import GrrdError
 from grrd.model.choices import Preset
@@ -65,6 +67,17 @@ class WatchedDaemon:
             delays.append((time.time_ns() - facts["time_ns"]) / 1e9)
             numbers.append(facts["seq"])
         return delays[-count:], 1 - count / (numbers[-1] - numbers[-1 - count])
+
+    def reload(self) -> None:
+        """Unpause it, and wait until the stream has gone on from a reload."""
+        self.resume()
+        self._process.send_signal(signal.SIGHUP)
+        ask = partial(request, {"cmd": "status"}, f"ipc://{self._folder}/control")
+        while not (status := ask())["reloads"]:
+            if status["reload_error"]:
+                raise GrrdError(f"the daemon does not reload: {status['reload_error']}")
+            self._next_frame()
+        self.run_frames(1)
 
     def resume(self) -> None:
         self._process.send_signal(signal.SIGCONT)
