@@ -56,11 +56,7 @@ class Pipeline:
                 if job is None:
                     continue
                 began, due = due, max(due + job.setup.period(job.frame.shutter), time.monotonic())
-                for output in self._outputs:
-                    output.captured(job)
-                if dropped := self._captured.put(job, wait=job.setup.settings.is_lossless):
-                    self._status.dropped += 1
-                    dropped.setup.raw_buffers.give_back(dropped.frame.counts)
+                self._hand_on(job)
         finally:
             self.setup.camera.close()
 
@@ -113,6 +109,14 @@ class Pipeline:
         self.shutter = frame.shutter
         self._steer(frame)
         return job
+
+    def _hand_on(self, job: Job) -> None:
+        """A dropped frame must not outlive this call: it may be the last to hold a replaced set-up."""
+        for output in self._outputs:
+            output.captured(job)
+        if dropped := self._captured.put(job, wait=job.setup.settings.is_lossless):
+            self._status.dropped += 1
+            dropped.setup.raw_buffers.give_back(dropped.frame.counts)
 
     def _steer(self, frame: RawFrame) -> None:
         exposure, camera = self.setup.auto_exposure, self.setup.camera

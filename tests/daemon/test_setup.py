@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+import weakref
 from contextlib import contextmanager
 
 import pytest
@@ -14,7 +15,9 @@ from grrd.camera.replay import ReplayCamera
 from grrd.cli.common import _Formatter
 from grrd.daemon import service
 from grrd.daemon import setup as setups
+from grrd.daemon.monitoring.status import Status
 from grrd.daemon.outputs.output import Output
+from grrd.daemon.pipeline import Pipeline
 from grrd.daemon.service import Daemon
 from grrd.daemon.settings import Settings
 from grrd.daemon.setup import Setup, open_setup
@@ -56,6 +59,23 @@ def knocked(tmp_path):
     grrd.save_calibration(calibration, tmp_path / "head.h5")
     write_raw(tmp_path / "raw.npy", frame.raw, Shutter(frame.t0, frame.line_time), {})
     return {"calibration": tmp_path / "head.h5", "camera": f"replay:{tmp_path}"}
+
+
+def test_a_dropped_frame_does_not_keep_a_replaced_solver_alive(knocked):
+    settings = Settings(backend="cpu", fps=20, **knocked)
+    status = Status(settings)
+    pipeline = Pipeline(open_setup(settings).setup, [], status, workers=None, changes=None)
+    replaced, capture = weakref.ref(pipeline.setup.imager), threading.Thread(target=pipeline.capture_frames)
+    capture.start()
+    try:
+        wait_until(lambda: status.captured)
+        # Nothing is solved, so the one frame that follows pushes out the last of the old ones.
+        first = pipeline.apply(open_setup(Settings(backend="cpu", fps=0.001, **knocked)))
+        wait_until(lambda: replaced() is None)
+        assert status.captured == first + 1
+    finally:
+        pipeline.stopping.set()
+        capture.join()
 
 
 @pytest.mark.parametrize("change", ["smoothing", "reload"])
