@@ -18,7 +18,7 @@ _LARGE_DRIFT = 0.15
 _MOSTLY_SATURATED = 0.9
 _WILDEST_BLACK = 0.25
 """As a share of full scale."""
-_TYPICAL_ERRORS = {Fault.OTHER_HEAD: 0.35, Fault.NO_RAMP: 0.2, Fault.REVERSED_RAMP: 0.2}
+_TYPICAL_ERRORS = {Fault.OTHER_HEAD: 0.35, Fault.NO_RAMP: 0.2, Fault.REVERSED_RAMP: 0.15}
 """The estimate rests on the model, so it says nothing where that is another head's or another shutter's."""
 _LEAST_ERROR_IF_OVEREXPOSED = 0.2
 
