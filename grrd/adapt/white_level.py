@@ -28,18 +28,17 @@ class WhiteMeter:
 
     def measure(self, counts: Counts, shutter: Shutter, *, follows: bool = False) -> int:
         """The lowest raw value that is to count as saturated."""
-        sensor, values = self._sensor, counts.reshape(-1)[self.samples]
+        sensor = self._sensor
+        histogram = _histogram(counts.reshape(-1).take(self.samples), sensor)
         self._frames_left = max(self._frames_left - 1, 0) if follows else 0
-        if not self._frames_left or np.count_nonzero(np.minimum(values, sensor.white) > self._top) >= _FEW:
+        if not self._frames_left or histogram[self._top + 1 :].sum() >= _FEW:
             self._top = self._white = sensor.white
 
-        white = clip = clip_level(values, sensor)
-        top = clip or min(
-            int(np.partition(values, -min(_FEW, len(values)))[-min(_FEW, len(values))]), sensor.white
-        )
+        white = clip = _pile(histogram, sensor)
+        top = clip or int(np.searchsorted(histogram.cumsum(), max(len(self.samples) - _FEW, 0), "right"))
         is_even = self._is_shuffled and shutter.t0 < _EVEN_RAMP * shutter.longest(sensor.size.height)
         if is_even and top > sensor.black_level + sensor.span / 2:
-            white = knee_level(values, top, sensor) or clip
+            white = _knee(histogram, top, sensor) or clip
         if white is not None and white <= self._white:
             self._top, self._white, self._frames_left = top, white, _MEMORY
         return self._white
@@ -56,7 +55,14 @@ _RISE, _SIGNIFICANT = 1.25, 4.0
 
 def clip_level(values: Array, sensor: Sensor) -> int | None:
     """The value at which samples pile up, with hardly any above it. Noise would spread any real light."""
-    histogram = np.bincount(np.minimum(values, sensor.white), minlength=sensor.white + 1)
+    return _pile(_histogram(values, sensor), sensor)
+
+
+def _histogram(values: Array, sensor: Sensor) -> Array:
+    return np.bincount(np.minimum(values, sensor.white), minlength=sensor.white + 1)
+
+
+def _pile(histogram: Array, sensor: Sensor) -> int | None:
     is_noisy = sensor.read_noise**2 + _LOWEST * sensor.span / sensor.electrons_per_count > 0.25
     lowest = int(sensor.black_level + (_LOWEST if is_noisy else _LOWEST_IF_NOISELESS) * sensor.span)
     level = lowest + int(histogram[lowest:].argmax())
@@ -66,7 +72,7 @@ def clip_level(values: Array, sensor: Sensor) -> int | None:
     return level if histogram[level] >= least else None
 
 
-def knee_level(values: Array, top: int, sensor: Sensor) -> int | None:
+def _knee(histogram: Array, top: int, sensor: Sensor) -> int | None:
     """Where the response starts to bend below `top`, for samples whose exposures are spread evenly from 0.
 
     Then a linear sensor's histogram can only fall, whatever the scene. A knee makes it rise again.
@@ -74,8 +80,7 @@ def knee_level(values: Array, top: int, sensor: Sensor) -> int | None:
     width = int(top - sensor.black_level) // _WINDOWS
     if width < 2:
         return None
-    start = top - _WINDOWS * width
-    windows = np.bincount((values[(values >= start) & (values < top)] - start) // width, minlength=_WINDOWS)
+    windows = histogram[top - _WINDOWS * width : top].reshape(_WINDOWS, width).sum(axis=1)
     means = np.convolve(windows, np.full(_WINDOWS_COMPARED, 1 / _WINDOWS_COMPARED))[:_WINDOWS]
     lowest = np.minimum.accumulate(means[_FIRST_WINDOW:-1])
     later = windows[_FIRST_WINDOW + 1 :]

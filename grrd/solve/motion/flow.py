@@ -87,50 +87,84 @@ def _monomials(rows: int, columns: int) -> Floats:
 
 
 _PRODUCTS = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
-_AFFINE_PRIOR = np.diag(np.tile([_LIKELY_PAN, _LIKELY_TURN, _LIKELY_TURN], 2) ** -2)
+_AFFINE_PRIOR = np.tile([_LIKELY_PAN, _LIKELY_TURN, _LIKELY_TURN], 2) ** -2
 
 
 def pooled(evidence: Floats, flow: Floats, pooling: Pooling, gain: float = 1.0) -> Floats:
     """The flow that this evidence at `flow` calls for, with `gain` times its change. In doubt, zero."""
-    equations = _about_zero(evidence, flow, np.float32(gain))
-    equations /= (equations[0] + equations[2]) / np.float32(pooling.surest) + np.float32(1 / pooling.worth)
+    equations = _about_zero(evidence, flow, *_singles(gain, pooling.surest, pooling.worth))
     monomials = _monomials(*flow.shape[1:])
-    moments = equations.reshape(5, -1) @ monomials.T
-    blocks, pull = moments[:3, _PRODUCTS], moments[3:, :3].ravel()
-    information = blocks[[[0, 1], [1, 2]]].transpose(0, 2, 1, 3).reshape(6, 6) + _AFFINE_PRIOR
-    affine = np.linalg.solve(information, pull)
-    affine *= 1 - min(pooling.threshold / max(affine @ pull, 1e-9), 1) ** 2
-    found: Floats = (affine.reshape(2, 3).astype(np.float32) @ monomials[:3]).reshape(flow.shape)
+    affine = _affine(equations.reshape(5, -1) @ monomials.T, float(pooling.threshold))
+    found: Floats = (affine @ monomials[:3]).reshape(flow.shape)
     for sigma in pooling.windows:
-        rest = blurred(_about_zero(equations, found, np.float32(-1)), sigma)
-        change, significance = _solved(
-            rest, np.float32(4 * math.pi * sigma**2), np.float32(pooling.stiffness)
-        )
-        significance = np.maximum(blurred(significance, sigma / 2), np.float32(pooling.local_threshold))
-        # The right side has the opposite sign.
-        found -= change * (1 - np.float32(pooling.local_threshold) / significance)
+        rest = _blurred(_about_zero(equations, found, *_singles(-1, np.inf, 1)), _gaussian(sigma))
+        change, significance = _solved(rest, *_singles(4 * math.pi * sigma**2, pooling.stiffness))
+        significance = _blurred(significance, _gaussian(sigma / 2))
+        _take_significant(found, change, significance, np.float32(pooling.local_threshold))
     return found
 
 
+def _singles(*numbers: float) -> list[np.float32]:
+    """So that a kernel computes in single precision."""
+    return [np.float32(number) for number in numbers]
+
+
 @kernel
-def _about_zero(evidence: Floats, flow: Floats, gain: float) -> Floats:
-    """The equations for the flow itself: the right side is `gain` times the old one plus `matrix flow`."""
+def _affine(moments: Floats, threshold: float) -> Floats:
+    """(2, 3), shrunk by its significance. A frame solves this ten times, and NumPy's overhead would show."""
+    system = np.empty((6, 7))
+    for row in range(6):
+        for column in range(6):
+            system[row, column] = moments[row // 3 + column // 3, _PRODUCTS[row % 3, column % 3]]
+        system[row, row] += _AFFINE_PRIOR[row]
+        system[row, 6] = moments[3 + row // 3, row % 3]
+    for pivot in range(6):  # The matrix is positive definite, so no rows need to be swapped.
+        for row in range(6):
+            factor = system[row, pivot] / system[pivot, pivot] if row != pivot else 0.0
+            for column in range(7):
+                system[row, column] -= factor * system[pivot, column]
+    chi_square, affine = 0.0, np.empty((2, 3), np.float32)
+    for row in range(6):
+        chi_square += system[row, 6] / system[row, row] * moments[3 + row // 3, row % 3]
+    share = 1 - min(threshold / max(chi_square, 1e-9), 1) ** 2
+    for row in range(6):
+        affine[row // 3, row % 3] = share * system[row, 6] / system[row, row]
+    return affine
+
+
+@kernel
+def _take_significant(flow: Floats, change: Floats, significance: Floats, threshold: float) -> None:
+    """`change` has the opposite sign."""
+    for axis in range(2):
+        for row in range(flow.shape[1]):
+            for column in range(flow.shape[2]):
+                share = np.float32(1) - threshold / max(significance[0, row, column], threshold)
+                flow[axis, row, column] -= share * change[axis, row, column]
+
+
+@kernel
+def _about_zero(evidence: Floats, flow: Floats, gain: float, surest: float, worth: float) -> Floats:
+    """The equations for the flow itself: the right side is `gain` times the old one plus `matrix flow`.
+
+    They are weighted as `Pooling` says.
+    """
     equations = np.empty((5, *flow.shape[1:]), np.float32)
     for row in range(flow.shape[1]):
         for column in range(flow.shape[2]):
             yy, yx, xx = evidence[0, row, column], evidence[1, row, column], evidence[2, row, column]
             down, across = flow[0, row, column], flow[1, row, column]
-            equations[0, row, column], equations[1, row, column] = yy, yx
-            equations[2, row, column] = xx
-            equations[3, row, column] = gain * evidence[3, row, column] + yy * down + yx * across
-            equations[4, row, column] = gain * evidence[4, row, column] + yx * down + xx * across
+            weight = worth / (np.float32(1) + (yy + xx) * (worth / surest))
+            equations[0, row, column], equations[1, row, column] = weight * yy, weight * yx
+            equations[2, row, column] = weight * xx
+            equations[3, row, column] = weight * (gain * evidence[3, row, column] + yy * down + yx * across)
+            equations[4, row, column] = weight * (gain * evidence[4, row, column] + yx * down + xx * across)
     return equations
 
 
 @kernel
 def _solved(equations: Floats, area: float, stiffness: float) -> tuple[Floats, Floats]:
     """Each cell's solution, and its chi-square."""
-    solution, significance = np.empty_like(equations[:2]), np.empty_like(equations[0])
+    solution, significance = np.empty_like(equations[:2]), np.empty_like(equations[:1])
     for row in range(equations.shape[1]):
         for column in range(equations.shape[2]):
             yy, xx = (
@@ -146,7 +180,7 @@ def _solved(equations: Floats, area: float, stiffness: float) -> tuple[Floats, F
             inverse = area / (yy * xx * np.float32(1.001) - yx * yx)
             down, across = (xx * to_y - yx * to_x) * inverse, (yy * to_x - yx * to_y) * inverse
             solution[0, row, column], solution[1, row, column] = down, across
-            significance[row, column] = area * (down * to_y + across * to_x)
+            significance[0, row, column] = area * (down * to_y + across * to_x)
     return solution, significance
 
 

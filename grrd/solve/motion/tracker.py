@@ -206,7 +206,7 @@ class Tracker:
         shutter = self._shutter
         ends = (shutter.t0 + shutter.line_time * bands.rows) / shutter.longest(self._rows)
         ramp = 1 - shutter.t0 / shutter.longest(self._rows) if len(ends) > 1 else 0
-        mean = float(np.average(ends, weights=bands.sizes)) / 2
+        mean = float(ends @ bands.sizes / bands.sizes.sum()) / 2
         instant = mean * (1 - self._tracking.earliness * ramp)
         return Motion(
             self._flow, bands, np.maximum(ends, 1e-9).astype(np.float32), instant, self._tracking.stride
@@ -214,8 +214,8 @@ class Tracker:
 
     def _bounded(self, flow: Floats) -> Floats:
         # A flow that the whole view shares needs no shift, as when one saved frame is replayed.
-        limit = np.fmin(
-            np.fmax(self._limit, 2 * np.median(np.abs(flow[:, ::2, ::2]).sum(axis=0))), self._fastest
-        )
+        speeds = (np.abs(flow[0, ::2, ::2]) + np.abs(flow[1, ::2, ::2])).ravel()
+        speeds.partition(middle := len(speeds) // 2)
+        limit = np.fmin(np.fmax(self._limit, 2 * speeds[middle]), self._fastest)
         # Unlike `clip`, these leave no NaN, which would send a kernel outside its arrays.
         return np.asarray(np.fmin(np.fmax(flow, -limit), limit), np.float32)
