@@ -97,10 +97,12 @@ def pooled(evidence: Floats, flow: Floats, pooling: Pooling, gain: float = 1.0) 
     affine = _affine(equations.reshape(5, -1) @ monomials.T, float(pooling.threshold))
     found: Floats = (affine @ monomials[:3]).reshape(flow.shape)
     for sigma in pooling.windows:
-        rest = _blurred(_about_zero(equations, found, *_singles(-1, np.inf, 1)), _gaussian(sigma))
+        # What `found` leaves unexplained. The equations have their weights already.
+        rest = blurred(_about_zero(equations, found, *_singles(-1, np.inf, 1)), sigma)
         change, significance = _solved(rest, *_singles(4 * math.pi * sigma**2, pooling.stiffness))
-        significance = _blurred(significance, _gaussian(sigma / 2))
-        _take_significant(found, change, significance, np.float32(pooling.local_threshold))
+        _take_significant(
+            found, change, blurred(significance, sigma / 2), np.float32(pooling.local_threshold)
+        )
     return found
 
 
@@ -138,7 +140,7 @@ def _take_significant(flow: Floats, change: Floats, significance: Floats, thresh
     for axis in range(2):
         for row in range(flow.shape[1]):
             for column in range(flow.shape[2]):
-                share = np.float32(1) - threshold / max(significance[0, row, column], threshold)
+                share = np.float32(1) - threshold / max(significance[row, column], threshold)
                 flow[axis, row, column] -= share * change[axis, row, column]
 
 
@@ -164,7 +166,7 @@ def _about_zero(evidence: Floats, flow: Floats, gain: float, surest: float, wort
 @kernel
 def _solved(equations: Floats, area: float, stiffness: float) -> tuple[Floats, Floats]:
     """Each cell's solution, and its chi-square."""
-    solution, significance = np.empty_like(equations[:2]), np.empty_like(equations[:1])
+    solution, significance = np.empty_like(equations[:2]), np.empty_like(equations[0])
     for row in range(equations.shape[1]):
         for column in range(equations.shape[2]):
             yy, xx = (
@@ -180,7 +182,7 @@ def _solved(equations: Floats, area: float, stiffness: float) -> tuple[Floats, F
             inverse = area / (yy * xx * np.float32(1.001) - yx * yx)
             down, across = (xx * to_y - yx * to_x) * inverse, (yy * to_x - yx * to_y) * inverse
             solution[0, row, column], solution[1, row, column] = down, across
-            significance[0, row, column] = area * (down * to_y + across * to_x)
+            significance[row, column] = area * (down * to_y + across * to_x)
     return solution, significance
 
 

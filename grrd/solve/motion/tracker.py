@@ -215,7 +215,7 @@ class Tracker:
     def _bounded(self, flow: Floats) -> Floats:
         # A flow that the whole view shares needs no shift, as when one saved frame is replayed.
         speeds = (np.abs(flow[0, ::2, ::2]) + np.abs(flow[1, ::2, ::2])).ravel()
-        speeds.partition(middle := len(speeds) // 2)
+        speeds.partition(middle := len(speeds) // 2)  # The median, without `np.median`'s overhead.
         limit = np.fmin(np.fmax(self._limit, 2 * speeds[middle]), self._fastest)
         # Unlike `clip`, these leave no NaN, which would send a kernel outside its arrays.
         return np.asarray(np.fmin(np.fmax(flow, -limit), limit), np.float32)
